@@ -2,6 +2,7 @@ import contextlib
 import io
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 from typer.testing import CliRunner
 
@@ -51,3 +52,10 @@ def age_chain(curve, contact_prob=1.0):
 def rmab(*arguments):
     """Run the command line. An exception that would show a traceback fails the test."""
     return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
+
+
+def days_and_nights():
+    """A replay of 40 arms, each busier than the last, to which nothing comes for twelve steps in every 24."""
+    rates = np.outer(np.arange(96) % 24 >= 12, np.geomspace(0.1, 5, 40))
+    amounts = np.random.default_rng(0).poisson(rates)
+    return gym.make("RMAB-Replay-v0", amounts=amounts, bins=[1, 5, 15], rewards=[0, 1, 5, 15], budget=10)

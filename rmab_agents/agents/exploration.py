@@ -10,7 +10,7 @@ from rmab_gym.simulator import Observation
 _OPENING = 0.5
 # A short wait that looks hopeful would be tried again and again before any result came in. So only a wait that began
 # by this long after the last update follows the hopeful indices.
-_TRIAL = 0.6
+_TRIAL = 1.5
 # An arm is forgotten once it has waited both this long and this share of all the time so far.
 _FORGOTTEN = {"restart": (8, 1 / 2), "none": (16, 1 / 2), "learned": (10, 1 / 6)}
 # A contact may show its worth only in a run. This is the chance that a run with a forgotten arm goes on.

@@ -1,6 +1,6 @@
 """RB-Stein's keywords, and the learner that they describe."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Protocol, runtime_checkable
 
@@ -23,6 +23,9 @@ from rmab_gym.checks import Array
 
 # What stands for a model in a saved file: one with its log, and one that kept particles in its place.
 _MODEL, _SUMMARY = "model", "summarised model"
+# The most that a restart arm is believed to change: its chance of being drawn anew while every arm is contacted once.
+# In the first rounds, a passing level would otherwise be taken for arms that never stay the same.
+_MOST_CHANGE = 0.02
 
 
 @runtime_checkable
@@ -96,7 +99,7 @@ class SteinSettings(ParticleSettings):
             saved["prior"] = saved["prior"].tolist()
         return saved | {"features": None}
 
-    def make_learner(self, layout: Layout, n_arms: int, rng: np.random.Generator, device: str) -> Learner:
+    def make_learner(self, layout: Layout, n_arms: int, budget: int, rng: np.random.Generator, device: str) -> Learner:
         if isinstance(self.prior, Fitted):
             return self._learner_from(self.prior, layout, n_arms, rng, device)
         if not self.is_pooled:
@@ -105,7 +108,10 @@ class SteinSettings(ParticleSettings):
         if self.features is not None:
             table = as_table(self.features, n_arms)
             features = Encoding.of(table).encode(table)
-        return PooledLearner(layout, features, Scope(cycles=self._cycles), self, rng, device)
+        scope = Scope(cycles=self._cycles)
+        if layout.contact == "restart" and not self.has_model:
+            scope = replace(scope, piles_up=True, most_hazard=_MOST_CHANGE * budget / n_arms)
+        return PooledLearner(layout, features, scope, self, rng, device)
 
     @property
     def _cycles(self) -> tuple[float, ...]:

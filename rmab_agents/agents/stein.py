@@ -16,7 +16,7 @@ from rmab_agents.agents.planned import PlannedAgent
 from rmab_agents.agents.selection import choose
 from rmab_agents.agents.settings import Fitted, SteinSettings
 from rmab_agents.agents.summary import PosteriorSummary, summarise
-from rmab_agents.agents.waits import wait_terms
+from rmab_agents.agents.waits import hope
 from rmab_agents.inference.counts import Layout
 from rmab_agents.planning.beliefs import Dynamics
 from rmab_agents.planning.planner import IndexTable, index_table, rough_ages
@@ -31,11 +31,7 @@ _FOR_HIDDEN_EFFECTS: dict[str, Any] = {"bonus": 2.0}
 _PLANS_PER_SEASON = 12
 
 # Updates are this share of the steps so far apart, within these limits, until there are ample sightings.
-_UPDATE_GROWTH, _LONGEST_INTERVAL, _LEVEL_INTERVAL, _AMPLE_SIGHTINGS = 0.15, 25, 1, 20_000
-
-# Where arms follow levels, the gain from waiting is less sure than the chain says. The index then leans this far
-# towards the reward at hand.
-_HASTE = 0.2
+_UPDATE_GROWTH, _LONGEST_INTERVAL, _LEVEL_INTERVAL, _AMPLE_SIGHTINGS = 0.1, 25, 1, 20_000
 
 _PUBLISHED: dict[str, Any] = {
     "n_particles": 1,
@@ -75,7 +71,7 @@ class RBStein(PlannedAgent):
         # A model always has a restart distribution.
         self._layout = Layout(self.n_states, rules.contact, rules.restarts_to_zero and not self.settings.has_model)
         self._rewards, self._fully_observed = rules.rewards, rules.observability == "full"
-        self._learner = self.settings.make_learner(self._layout, self.n_arms, self.rng, device)
+        self._learner = self.settings.make_learner(self._layout, self.n_arms, self.budget, self.rng, device)
         self._n_observed = 0
         # The period now, and that of the first step.
         self._clock = np.full(2, model.last_period + 1 if model else 0)
@@ -193,17 +189,17 @@ class RBStein(PlannedAgent):
     def _replan(self) -> None:
         draw = self.rng.integers(self.settings.n_particles, size=self.n_arms) if self._draws else None
         dynamics, settings = self._dynamics(self._as_now(self._learner.particles)), self.settings
-        haste = _HASTE * (self._restarts and self._learner.has_levels)
+        # Where arms follow levels, the gain from waiting is less sure than the chain says.
+        haste = self._restarts and self._learner.has_levels
         ages = rough_ages(dynamics, self.budget, settings.policy)
         plan = partial(
             index_table, dynamics, self.budget, settings.policy, bonus=settings.bonus, haste=haste, draw=draw, ages=ages
         )
+        self._plan, self._explorer.hopeful = plan(), None
         if self._restarts and (strength := self._explorer.strength):
             rounds = self._experience[0] * self.budget / self.n_arms
-            correction, hope = wait_terms(dynamics, self._learner.counts, self._layout, ages, rounds)
-            self._plan, self._explorer.hopeful = plan(credit=correction), plan(credit=correction + strength * hope)
-        else:
-            self._plan, self._explorer.hopeful = plan(), None
+            credit = strength * hope(dynamics, self._learner.counts, self._layout, ages, rounds)
+            self._explorer.hopeful = plan(credit=credit)
         self._has_news = False
 
     def _meet_env(self) -> None:

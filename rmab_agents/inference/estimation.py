@@ -130,11 +130,11 @@ class Estimator:
             levels=self.levels,
         )
 
-    def priors(self) -> ArmPriors[LogitNormal]:
-        """The Gaussian laws that the draws stand for."""
+    def priors(self, widening: float = 1.0) -> ArmPriors[LogitNormal]:
+        """The Gaussian laws that the draws stand for, with each arm's own noise `widening` times as large."""
         chains, basis = self.chains(), contrasts(self.layout.n_rows, self.layout.n_states)
         mean, loadings = chains.mean.numpy(), chains.loadings.numpy()
-        factors, noise = (part.flatten(1).numpy() @ basis.T for part in (chains.loadings, chains.noise))
+        factors, noise = (part.flatten(1).numpy() @ basis.T for part in (chains.loadings, widening * chains.noise))
         renewed = 1 - (1 - float(chains.hazard)) ** ((self.calendar.end - self.calendar.start) / 2)
         lapse = chains.lapse.numpy() / (1 + self.narrowing)
         centres = self.features.design @ self.coefficients[:, : len(lapse)] / (1 + self.narrowing)
@@ -205,7 +205,8 @@ class Estimator:
 
     def choose_levels(self, sample: Sample) -> None:
         if self.scope.changes:
-            self.levels = choose_levels(self.posterior(sample), each_arm=not self.scope.identical)
+            each_arm = not (self.scope.piles_up or self.scope.identical)
+            self.levels = choose_levels(self.posterior(sample), each_arm, averaged=self.scope.piles_up)
 
     def choose_terms(self, sample: Sample) -> None:
         """Decide again which coefficients are in use: the calendar's, then the features'."""
@@ -245,8 +246,9 @@ class Estimator:
 
     def _unpack(self, parameters: Tensor) -> Chains:
         chains = self.hyperprior.unpack(parameters)
-        drifts = self.scope.changes and not self.scope.identical
-        return chains if drifts else chains._replace(hazard=0 * chains.hazard, lapse=0 * chains.lapse)
+        if self.scope.identical or not self.scope.changes:
+            return chains._replace(hazard=0 * chains.hazard, lapse=0 * chains.lapse)
+        return chains._replace(hazard=chains.hazard.clamp_max(self.scope.most_hazard))
 
     @property
     def _noise(self) -> Tensor:

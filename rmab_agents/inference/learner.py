@@ -26,6 +26,9 @@ _ITERATIONS, _GROWTH, _MOST_FITTED = 14, 1.2, 20_000
 _MOST_KEPT = 1000
 # A shared level with a smaller spread than this changes few decisions.
 _MARKED = 0.25
+# Restart arms are seen at few waits each, so the fit underrates how far one can differ from the rest. Their particles'
+# prior has this many times the fitted noise.
+_WIDENING = 1.6
 
 
 class Learner:
@@ -185,7 +188,7 @@ class PooledLearner(Learner):
         return any(level.sharers != EACH_ARM and level.spread > _MARKED for level in self.estimator.levels)
 
     def priors(self) -> ArmPriors[LogitNormal]:
-        return self.estimator.priors()
+        return self.estimator.priors(_WIDENING if self.estimator.scope.piles_up else 1.0)
 
     def shifted(self, particles: Array, period: int, gap: Array, ahead: int, arms: Array | slice) -> Array:
         return self.posterior.population.shifted(particles, self.posterior.shifts(period, gap, ahead)[0][arms, None])

@@ -6,7 +6,7 @@ from functools import cache, partial
 import numpy as np
 
 from rmab_agents.inference.calendar import CONSTANT
-from rmab_agents.inference.population import EACH_ARM, EVERYONE, Level
+from rmab_agents.inference.population import AVERAGED, EACH_ARM, EVERYONE, Level
 from rmab_agents.inference.posterior import Posterior, Tracker
 from rmab_gym.checks import Array
 
@@ -20,7 +20,7 @@ _Shape = tuple[float, float]  # a spread and a memory
 _Candidate = tuple[int, tuple[int, ...], list[float]]
 
 
-def choose_levels(posterior: Posterior, each_arm: bool) -> tuple[Level, ...]:
+def choose_levels(posterior: Posterior, each_arm: bool, averaged: bool = False) -> tuple[Level, ...]:
     """One round of a pattern search, from the posterior's own levels."""
     sightings, tracker = posterior.sightings, Tracker(posterior)
     span = float(np.ptp(sightings.period)) + 1
@@ -32,7 +32,7 @@ def choose_levels(posterior: Posterior, each_arm: bool) -> tuple[Level, ...]:
     def gain(others: tuple[Level, ...], sharers: int, columns: tuple[int, ...], shape: _Shape) -> float:
         return fit_of((*others, *(Level(sharers, column, *shape) for column in columns))) - fit_of(others)
 
-    candidates = _candidates(posterior, [*_telling_labels(posterior, tracker), *[EACH_ARM] * each_arm], span)
+    candidates = _candidates(posterior, [*_telling_labels(posterior, tracker), *[EACH_ARM] * each_arm], span, averaged)
     offered = {(sharers, column) for sharers, columns, _ in candidates for column in columns}
     chosen = tuple(level for level in posterior.population.levels if level[:2] in offered)
     for sharers, columns, memories in candidates:
@@ -84,7 +84,7 @@ def _telling_labels(posterior: Posterior, tracker: Tracker) -> list[int]:
     return [label for label in np.argsort(-scores)[:_MOST_LABELS].tolist() if scores[label] > _LEAST_AGREEMENT]
 
 
-def _candidates(posterior: Posterior, groups: list[int], span: float) -> list[_Candidate]:
+def _candidates(posterior: Posterior, groups: list[int], span: float, averaged: bool) -> list[_Candidate]:
     """Who may share a level, on which of the calendar's columns, and the memories to try first."""
     population, calendar = posterior.population, posterior.population.calendar
     short, long = 3 * (float(np.median(posterior.sightings.gap)) + 1), 3 * span
@@ -92,11 +92,12 @@ def _candidates(posterior: Posterior, groups: list[int], span: float) -> list[_C
     def size(columns: tuple[int, ...]) -> float:
         return float(np.square(population.coefficients[:, columns]).sum())
 
-    found: list[_Candidate] = [(EVERYONE, (CONSTANT,), [short])]
+    plain = (AVERAGED if averaged else CONSTANT,)
+    found: list[_Candidate] = [(EVERYONE, plain, [short])]
     for sharers in groups:
         for cycle in calendar.cycles:
-            averaged = size(calendar.pair(cycle, 1, True)) > size(calendar.pair(cycle, 1, False))
-            pairs = [calendar.pair(cycle, harmonic, averaged) for harmonic in ((1,) if sharers == EACH_ARM else (1, 2))]
+            over_gap = size(calendar.pair(cycle, 1, True)) > size(calendar.pair(cycle, 1, False))
+            pairs = [calendar.pair(cycle, harmonic, over_gap) for harmonic in ((1,) if sharers == EACH_ARM else (1, 2))]
             found += [(sharers, pair, [long]) for pair in pairs if pair]
-        found.append((sharers, (CONSTANT,), [short, 10 * short]))
+        found.append((sharers, plain, [short, 10 * short]))
     return found

@@ -4,7 +4,7 @@ import numpy as np
 
 from rmab_agents.inference.calendar import Calendar
 from rmab_agents.inference.counts import Layout
-from rmab_agents.inference.population import EACH_ARM, Features, Level, Population
+from rmab_agents.inference.population import AVERAGED, EACH_ARM, Features, Level, Population
 from rmab_agents.storage import DamagedArray, entry
 from rmab_gym.checks import Array
 
@@ -37,7 +37,8 @@ def unpack_time(arrays: Arrays, n_labels: int) -> tuple[Calendar, tuple[Level, .
         Level(int(who), int(column), *rest) for who, column, *rest in entry(arrays, "levels", (None, 4)).tolist()
     )
     for level in levels:
-        if not (EACH_ARM <= level.sharers < n_labels and 0 <= level.column < len(calendar.terms) and level.memory > 0):
+        is_known = EACH_ARM <= level.sharers < n_labels and AVERAGED <= level.column < len(calendar.terms)
+        if not (is_known and level.memory > 0):
             raise DamagedArray("a level is out of range")
     return calendar, levels
 

@@ -22,6 +22,8 @@ from rmab_gym.checks import Array
 SPACING, MOST_SHIFT = 0.3, 4.5
 #: Who shares a level, beside the arms with one label of a feature.
 EVERYONE, EACH_ARM = -1, -2
+#: In place of a level's column: the level acts all through a gap, so a long gap shows little of its present value.
+AVERAGED = -1
 #: The factors are pace, drift and, where a contact has rows of its own, response.
 PACE_FACTOR, DRIFT_FACTOR, RESPONSE_FACTOR = range(3)
 
@@ -50,7 +52,7 @@ class Level(NamedTuple):
     """A kind of AR(1) number that adds to the shift, times one of the calendar's columns."""
 
     sharers: int  # `EVERYONE`, `EACH_ARM`, or a column of the features' labels
-    column: int
+    column: int  # or `AVERAGED`
     spread: float  # its standard deviation in the long run
     memory: float  # the periods in which it decays to 1 / e
 

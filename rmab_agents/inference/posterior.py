@@ -5,11 +5,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from rmab_agents.inference import filtering, fused
 from rmab_agents.inference.calendar import Calendar
 from rmab_agents.inference.counts import Counts, Sightings
-from rmab_agents.inference.population import EACH_ARM, EVERYONE, SPACING, Features, Level, Population, knots_around
+from rmab_agents.inference.population import (
+    AVERAGED,
+    EACH_ARM,
+    EVERYONE,
+    SPACING,
+    Features,
+    Level,
+    Population,
+    knots_around,
+)
 from rmab_gym.checks import Array
 
 # Longer gaps are rounded to this many binary digits when weights are updated, an error of at most 3%.
@@ -177,7 +187,10 @@ def _levels(
         everyone = {EVERYONE: np.zeros(n_arms, np.int64), EACH_ARM: np.arange(n_arms)}
         group = everyone[level.sharers] if level.sharers < 0 else features.labels[:, level.sharers]
         slots[:, kind], n_slots = np.where(group < 0, -1, n_slots + group), n_slots + max(0, group.max()) + 1
-        values[:, kind] = calendar.column(level.column, period, gap)
+        if level.column == AVERAGED:
+            values[:, kind] = scipy.special.exprel(-gap / level.memory)
+        else:
+            values[:, kind] = calendar.column(level.column, period, gap)
     variances, rates = (
         np.array([level.spread**2 for level in levels]),
         np.array([1 / level.memory for level in levels]),

@@ -17,6 +17,9 @@ class Scope:
     Attributes:
         identical: all arms are one chain.
         changes: arms may drift, and follow a trend and levels.
+        piles_up: arms fill between contacts. A level then acts all through a gap, and no arm has one of its own: at
+            a steady rhythm of contacts it would soak up what the arm's chain should explain.
+        most_hazard: a limit on the chance in each period that an arm is drawn anew.
         cycles: lengths in periods, each to be used as far as the sightings support it.
         searches: cycles of other lengths are looked for too.
         cycles_end: as in `Calendar`.
@@ -24,6 +27,8 @@ class Scope:
 
     identical: bool = False
     changes: bool = True
+    piles_up: bool = False
+    most_hazard: float = 1.0
     cycles: tuple[float, ...] = ()
     searches: bool = False
     cycles_end: int | None = None

@@ -146,24 +146,20 @@ def forecast(dynamics: Dynamics, ages: Array, with_spread: bool = False) -> Fore
     drifts = n_heads > 1 and dynamics.unlabeled.shape[1] > 1
     readout = _batch_last(np.concatenate([columns, drift], axis=-1) if drifts else columns)
 
-    belief, power, stride = _batch_last(dynamics.starts), _batch_last(dynamics.passive), 1
     means = np.zeros((len(ages), n_origins, 3 + n_origins, n_arms))
     spread = np.zeros((len(ages), n_origins, n_arms))
     idle_mean, over_stride = np.zeros_like(spread), readout[:, :1] if idle.any() else None
-    for node, wait in enumerate(np.diff(ages, append=ages[-1])):
+    for node, (belief, half_stride) in enumerate(_walk(dynamics, ages)):
         values = _product(belief, readout)
         means[node, :, : len(values[0])] = values.mean(axis=2)
         if not drifts:
             means[node, :, 3 : 3 + n_heads] = belief.mean(axis=2) if n_heads > 1 else 1
         if with_spread:
             spread[node] = values[:, 2].std(axis=1)
-        if wait > stride:
-            if over_stride is not None:
-                over_stride = (over_stride + _product(power, over_stride)) / 2
-            power, stride = _product(power, power), 2 * stride
         if over_stride is not None:
+            if half_stride is not None:
+                over_stride = (over_stride + _product(half_stride, over_stride)) / 2
             idle_mean[node] = _product(belief, over_stride)[:, 0].mean(axis=1)
-        belief = _product(belief, power)
 
     means = means.transpose(3, 1, 0, 2)
     return Forecast(means[..., 0], idle_mean.T, means[..., 1], means[..., 2], spread.T, means[..., 3:])
@@ -173,14 +169,19 @@ def mean_laws(dynamics: Dynamics, ages: Array) -> Array:
     """`[arms, origins, ages, states]`: the law of the state on the grid `ages`, before any unlabeled transition."""
     laws = np.empty((len(dynamics.passive), dynamics.n_origins, len(ages), dynamics.passive.shape[-1]))
     for arms in dynamics.chunks():
-        part = dynamics.select(arms)
-        belief, power, stride = _batch_last(part.starts), _batch_last(part.passive), 1
-        for node, wait in enumerate(np.diff(ages, append=ages[-1])):
+        for node, (belief, _) in enumerate(_walk(dynamics.select(arms), ages)):
             laws[arms, :, node] = belief.mean(axis=2).transpose(2, 0, 1)
-            if wait > stride:
-                power, stride = _product(power, power), 2 * stride
-            belief = _product(belief, power)
     return laws
+
+
+def _walk(dynamics: Dynamics, ages: Array) -> Iterator[tuple[Array, Array | None]]:
+    """The belief at each of `ages`, batch last; and where the grid's stride doubles, P0 to the power of the old one."""
+    belief, power, stride = _batch_last(dynamics.starts), _batch_last(dynamics.passive), 1
+    for wait in np.diff(ages, append=ages[-1]):
+        yield belief, power if wait > stride else None
+        if wait > stride:
+            power, stride = _product(power, power), 2 * stride
+        belief = _product(belief, power)
 
 
 def advance(beliefs: Array, passive: Array, arms: Array, n_steps: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from rmab_agents.planning.beliefs import Dynamics, Forecast, age_grid, forecast, mixing_age
 from rmab_agents.planning.chains import HiddenArms
+from rmab_agents.planning.haste import hastened
 from rmab_agents.planning.relaxation import relax
 from rmab_agents.planning.restart import RestartArms
 from rmab_agents.planning.whittle import Arms, ObservedArms
@@ -58,7 +59,7 @@ class _Bias(NamedTuple):
     bonus: float = 0.0
     draw: Array | None = None
     credit: Array | None = None  # `[arms, ages]`
-    haste: float = 0.0
+    haste: bool = False
 
     def select(self, arms: slice) -> "_Bias":
         draw, credit = (None if array is None else array[arms] for array in (self.draw, self.credit))
@@ -75,7 +76,7 @@ def index_table(
     *,
     bonus: float = 0.0,
     credit: Array | None = None,
-    haste: float = 0.0,
+    haste: bool = False,
     draw: Array | None = None,
     ages: Array | None = None,
 ) -> IndexTable:
@@ -85,7 +86,7 @@ def index_table(
         bonus: standard deviations of a contact's myopic gain, added to it before the indices are worked out. So a
             policy will wait for an age that it knows little about as readily as it will go early.
         credit: `[arms, ages]` on the grid of `ages`, added likewise. For hidden arms.
-        haste: a Whittle index is moved this share of the way to that gain.
+        haste: lean the Whittle indices towards that gain, where it costs little. For restart arms paid on contact.
         ages: the grid, such as `rough_ages` gives. The default is a fine one.
     """
     ages = _ages(dynamics, budget, rough=False, every_age=callable(policy)) if ages is None else ages
@@ -168,7 +169,7 @@ def _whittle_table(
     """`price` is called, once, only if some arm needs a Lagrangian index."""
     (n_arms, *_, n_states), n_origins = dynamics.passive.shape, dynamics.n_origins
     values = np.empty((n_arms, n_states if dynamics.fully_observed else n_origins, len(ages)))
-    price, n_unindexable, demand = cache(price), 0, 0.0
+    gains, price, n_unindexable, demand = np.empty_like(values), cache(price), 0, 0.0
     for arms, (solver, gain) in _prospects(dynamics, ages, bias):
         indices, indexable = solver.indices()
         if demand <= budget + 1e-3:
@@ -176,7 +177,9 @@ def _whittle_table(
         if isinstance(solver, Arms) and not indexable.all():
             indices[~indexable] = solver.lagrangian_indices(price())[~indexable]
             n_unindexable += int(np.count_nonzero(~indexable))
-        values[arms] = (1 - bias.haste) * indices.reshape(gain.shape) + bias.haste * gain
+        values[arms], gains[arms] = indices.reshape(gain.shape), gain
+    if bias.haste and not (dynamics.fully_observed or dynamics.rewards[:, 0].any()):
+        values[:, 0] = hastened(values[:, 0], gains[:, 0], ages, budget)
     return IndexTable(values, ages, demand <= budget + 1e-3, n_unindexable)
 
 

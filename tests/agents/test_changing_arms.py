@@ -3,11 +3,12 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import ROOT, SAMPLE, SAMPLE_STATES, rewards_of
+from helpers import ROOT, SAMPLE, SAMPLE_STATES, days_and_nights, rewards_of
 from scipy.special import expit
 from scipy.stats import spearmanr
 
 from rmab_agents import Model, RBStein, fit, upper_bound
+from rmab_agents.inference.population import AVERAGED, EVERYONE
 
 N_ARMS = 30
 
@@ -76,3 +77,11 @@ def test_a_model_of_format_1_or_of_other_arms_is_a_prior_too_but_not_one_of_othe
         )
     with pytest.raises(ValueError, match="3 states"):
         RBStein(gym.make("RMAB-CRE-v0"), prior=model)
+
+
+def test_arms_that_fill_by_day_and_not_by_night_share_a_level_and_are_not_taken_to_change():
+    agent = RBStein(days_and_nights(), seed=0).learn(72)
+    population = agent._learner.posterior.population
+    assert [level[:2] for level in population.levels] == [(EVERYONE, AVERAGED)]
+    assert population.hazard < 0.01
+    assert spearmanr(agent.indices({"age": np.full(40, 3)}), np.arange(40))[0] > 0.85

@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import ROOT, record
+from helpers import ROOT, days_and_nights, record
 from stable_baselines3.common.callbacks import (
     CheckpointCallback,
     EvalCallback,
@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from rmab_agents import MyopicAgent, RandomAgent, RBStein, RoundRobinAgent, WhittleAgent, storage, upper_bound
 from rmab_agents.inference import hyperprior
+from rmab_agents.inference.population import AVERAGED
 from rmab_gym.wrappers import DiscreteActions
 
 KINDS = [RBStein, WhittleAgent, MyopicAgent, RoundRobinAgent, RandomAgent]
@@ -130,9 +131,22 @@ def test_an_agent_of_a_later_format_opens_whole(file, keywords):
     assert {step[1].sum() for step in record(agent, small(**keywords), 30)} == {2}
 
 
+def test_an_agent_of_format_4_opens_with_its_level():
+    agent = RBStein.load(ROOT / "tests/saved/agent-4.npz", days_and_nights())
+    with np.load(ROOT / "tests/saved/agent-4.npz") as saved:
+        for key in set(saved) - {"header"}:
+            np.testing.assert_array_equal(agent._state()[key], saved[key])
+    assert [level.column for level in agent._learner.posterior.population.levels] == [AVERAGED]
+    assert agent.learn(5, reset_num_timesteps=False).num_timesteps == 45
+
+
 def test_an_agent_of_format_2_keeps_its_population():
     """The figures are those that the release of format 2 gave for this file."""
-    prior = RBStein.load(ROOT / "tests/saved/agent-2-own-restart.npz", small(**OWN_RESTART))._learner.priors().common
+    prior = (
+        RBStein.load(ROOT / "tests/saved/agent-2-own-restart.npz", small(**OWN_RESTART))
+        ._learner.estimator.priors()
+        .common
+    )
     np.testing.assert_allclose(
         [np.square(prior.mean).sum(), np.square(prior.covariance).sum()], [114.3450231936, 7.2055918813], rtol=1e-9
     )

@@ -14,13 +14,12 @@ AGES = age_grid(16, 64)
 LAYOUT = Layout(2, "restart", restarts_to_zero=True)
 
 
-def terms(gap, states, scale=1.0, offset=0.0, ages=AGES):
-    """For a coin tossed anew in each step, which pays `scale` on heads; arm 0 showed `states` after `gap`."""
+def hope(gap, n_tries, scale=1.0, offset=0.0, ages=AGES, rounds=80):
+    """For two coins tossed in each step, which pay `scale` on heads; the first was seen `n_tries` times at `gap`."""
     keywords = {"transitions": np.full((2, 2), 0.5), "rewards": [offset, offset + scale], "unlabeled_prob": 0}
     dynamics = Dynamics.of(gym.make("RMAB-CRE-v0", n_arms=2, **keywords).unwrapped.problem)
-    zeros = np.zeros(len(states), int)
-    counts = Counts.of(2, LAYOUT.records(zeros, zeros, zeros + gap, np.array(states)))
-    return waits.wait_terms(dynamics, counts, LAYOUT, ages, rounds=1e12)
+    zeros = np.zeros(n_tries, int)
+    return waits.hope(dynamics, Counts.of(2, LAYOUT.records(zeros, zeros, zeros + gap, zeros)), LAYOUT, ages, rounds)
 
 
 def test_the_laws_on_a_grid_are_the_matrix_powers():
@@ -29,31 +28,28 @@ def test_the_laws_on_a_grid_are_the_matrix_powers():
     np.testing.assert_allclose(mean_laws(Dynamics.of(problem), AGES), expected)
 
 
-def test_hope_is_left_only_for_waits_unlike_those_tried():
-    correction, hope = terms(4, [0, 1] * 100)
-    np.testing.assert_allclose(correction, 0, atol=1e-12)
-    np.testing.assert_allclose(hope[1, 1:], waits._HOPE / 2)
-    np.testing.assert_allclose(hope[0, -1], hope[1, -1], rtol=1e-5)
-    assert hope[0, 4] < 0.02 * hope[1, 4]
-    assert not hope[:, 0].any()
-
-
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-6, 0), (50, -1000)])
-def test_a_wait_that_always_paid_is_corrected_towards_what_it_paid(scale, offset):
-    correction = terms(4, [1] * 24, scale, offset).correction / scale
-    np.testing.assert_allclose(correction[0, [4, -1]], [0.5 * 24 / (24 + waits._TRUST), 0], atol=1e-6)
-    assert not correction[1].any()
+def test_hope_is_left_only_for_waits_unlike_those_tried(scale, offset):
+    tried, untried = hope(4, 3000, scale, offset) / (scale / 2)
+    np.testing.assert_allclose([tried[-1], untried[-1]], waits._HOPE + waits._SHARED_HOPE, rtol=1e-4)
+    assert tried[4] < 0.02
+    assert untried[4] == pytest.approx(waits._HOPE, abs=0.02)  # the other arm has answered for the population
+    assert tried[0] == untried[0] == 0  # a contact at once finds state 0 for certain
 
 
-def test_a_grid_of_every_age_gives_the_same_terms():
-    coarse, fine = (np.array(terms(4, [1] * 9, ages=ages)) for ages in (AGES, np.arange(20_000)))
-    np.testing.assert_allclose(fine[..., AGES], coarse)
+def test_hope_is_small_in_the_first_rounds_and_once_the_waits_have_had_their_trial():
+    first, during, after = (hope(4, 9, rounds=rounds)[1, -1] for rounds in (1, 80, 1e6))
+    assert 0 < max(first, after) < during / 4
+
+
+def test_a_grid_of_every_age_gives_the_same_hope():
+    np.testing.assert_allclose(hope(4, 9, ages=np.arange(20_000))[:, AGES], hope(4, 9))
 
 
 def test_arms_are_tried_at_waits_far_from_their_usual_one():
     def share_tried_widely(exploration):
         env = gym.make("RMAB-CRE-v0", n_arms=20, unlabeled_prob=0)
-        steps = list(play(RBStein(env, seed=0, exploration=exploration), env, env.reset(seed=0)[0], 400))[100:]
+        steps = list(play(RBStein(env, seed=0, exploration=exploration), env, env.reset(seed=0)[0], 500))[250:]
         gaps = np.array([np.where(step.observation["mask"], step.observation["gap"] + 1, np.nan) for step in steps])
         return np.mean(np.nanmax(gaps, axis=0) >= 3 * np.nanmin(gaps, axis=0))
 

@@ -10,7 +10,7 @@ from rmab_agents.inference.calendar import Calendar
 from rmab_agents.inference.counts import Counts, Layout, Sightings
 from rmab_agents.inference.estimation import Estimator
 from rmab_agents.inference.features import Encoding
-from rmab_agents.inference.population import EVERYONE, SPACING, Features, Level, Population
+from rmab_agents.inference.population import AVERAGED, EVERYONE, SPACING, Features, Level, Population
 from rmab_agents.inference.posterior import Posterior
 from rmab_agents.inference.scope import Scope
 from rmab_agents.inference.terms import find_cycle
@@ -77,6 +77,15 @@ def test_a_level_finds_a_shift_with_the_error_that_fishers_information_gives():
     mean, doubt = posterior.shifts(n)
     assert mean[0] == pytest.approx(np.log(found.mean() / (1 - found.mean())), abs=0.01)
     assert doubt[0] == pytest.approx((n * found.var()) ** -0.5, rel=0.03)
+
+
+def test_an_averaged_level_is_the_mean_of_its_decay_over_the_gap():
+    population = Population.unchanging(np.full((1, 16, 2, 2), 0.5))
+    population = replace(population, upward=np.array([[0.0, 1]] * 2), levels=(Level(EVERYONE, AVERAGED, 0.5, 20),))
+    zero = np.zeros(5, int)
+    posterior = Posterior.shared(population, Features.none(1), Sightings(zero, zero, zero, zero + 1, np.arange(5)))
+    at_once, later = (posterior.shifts(5, np.array([gap]))[0][0] for gap in (0, 50))
+    assert later / at_once == pytest.approx(np.exp(-np.linspace(0, 50, 10_001) / 20).mean(), rel=1e-3)
 
 
 def test_an_averaged_wave_is_the_mean_over_the_gap_and_the_trend_levels_off():

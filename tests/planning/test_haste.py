@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+
+from rmab_agents.planning.haste import hastened, threshold_reward
+from rmab_agents.planning.relaxation import relax
+from rmab_agents.planning.restart import RestartArms
+
+AGES = np.arange(200)
+
+
+def filling(rates, heights):
+    """Curves that rise towards `heights`, and their Whittle indices."""
+    gains = heights[:, None] * -np.expm1(-rates[:, None] * (AGES + 1))
+    return RestartArms(gains, AGES).indices()[0], gains
+
+
+def test_a_threshold_on_the_whittle_indices_earns_the_relaxed_bound():
+    rng = np.random.default_rng(0)
+    indices, gains = filling(rng.uniform(0.05, 0.5, 40), rng.uniform(1, 10, 40))
+    assert threshold_reward(indices, gains, AGES, 7) == pytest.approx(relax([RestartArms(gains, AGES)], 7)[1], rel=1e-6)
+
+
+def test_a_threshold_on_the_age_earns_what_round_robin_does():
+    _, gains = filling(np.linspace(0.05, 0.5, 40), np.ones(40))
+    assert threshold_reward(np.tile(AGES, (40, 1)), gains, AGES, 8) == pytest.approx(gains[:, 4].sum() / 5)
+
+
+def test_indices_lean_to_the_reward_at_hand_only_where_that_costs_little():
+    indices, gains = filling(np.linspace(0.05, 0.5, 40), np.ones(40))
+    np.testing.assert_allclose(hastened(indices, gains, AGES, 8), (indices + gains) / 2)
+
+    # Arms that fill slowly and steadily are worth waiting for, since quick ones can use the contacts meanwhile.
+    indices, gains = filling(np.repeat([0.01, 3], [10, 10]), np.repeat([100, 3], [10, 10]))
+    best, rushed, chosen = (
+        threshold_reward(one, gains, AGES, 8)
+        for one in (indices, (indices + gains) / 2, hastened(indices, gains, AGES, 8))
+    )
+    assert rushed < 0.94 * best <= chosen
