@@ -10,7 +10,9 @@ from rmab_agents.planning.beliefs import Dynamics
 from rmab_agents.planning.estimates import Estimate
 from rmab_gym.checks import Array
 
-_NEAR_THE_EDGE = 0.25  # as a share of the interval's width
+# What counts as near an end of the range, as a share of the interval's width. A curve gets there only if several
+# moves never happen, so its draws stay further off.
+_NEAR_FOR_CHANCES, _NEAR_FOR_CURVES = 0.25, 0.5
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ def summarise(batches: Iterable[Dynamics], gaps: GapModel, level: float, n_ages:
         least, most = (
             extreme(paid, axis=(1, 2, 3)).reshape(-1, *[1] * (arrays[2].ndim - 2)) for extreme in (np.min, np.max)
         )
-        edges = (0, 1), (0, 1), (least, most)
+        edges = (0, 1, _NEAR_FOR_CHANCES), (0, 1, _NEAR_FOR_CHANCES), (least, most, _NEAR_FOR_CURVES)
         parts.append(
             [_to_the_edge(Estimate.of(array, level), *ends) for array, ends in zip(arrays, edges, strict=True)]
         )
@@ -56,11 +58,11 @@ def summarise(batches: Iterable[Dynamics], gaps: GapModel, level: float, n_ages:
     return PosteriorSummary(passive, active_, curves_, gaps, np.concatenate(reach))
 
 
-def _to_the_edge(estimate: Estimate, least: Array | int, most: Array | int) -> Estimate:
+def _to_the_edge(estimate: Estimate, least: Array | int, most: Array | int, near: float) -> Estimate:
     """An interval that all but touches an end of its range is taken to it, as Jeffreys' is at a count of 0.
 
     No draw is ever at the end, but the truth often is: some moves never happen.
     """
     mean, lower, upper = estimate
-    reach = _NEAR_THE_EDGE * (upper - lower)
+    reach = near * (upper - lower)
     return Estimate(mean, np.where(lower - least < reach, least, lower), np.where(most - upper < reach, most, upper))

@@ -26,6 +26,9 @@ from rmab_gym.checks import Array
 
 Progress = Callable[[float], None]  # is told the share of a fit that is done
 _MOST_FOUND = 2  # cycles
+# For `wary_doubt`, set by the coverage of simulated arms: two numbers of sightings, and the bending that calls for all
+# of the doubt.
+_MOST_TELLING, _FORM_TESTED, _BENT = 250, 40, 17.0
 
 
 class Estimator:
@@ -151,6 +154,17 @@ class Estimator:
     def doubt(self, counts: Counts) -> Array:
         """The covariance of μ's estimate, by Laplace's approximation for one shared chain."""
         return laplace(counts.pooled()[0], self.priors().common.mean[None], self.hyperprior.typical.covariance)[0]
+
+    def wary_doubt(self, counts: Counts) -> Array:
+        """As `doubt`, for sightings whose gaps an agent chose, each arm's mostly at one.
+
+        Much of μ then rests on the population's form, however many the sightings are. So they count for a limited
+        number, and the doubt is large where the fit had to bend that form, or has had little chance to test it.
+        """
+        n_sightings = counts.weights.sum()
+        limited = replace(counts, weights=counts.weights / (1 + n_sightings / _MOST_TELLING))
+        untested = 1 / (1 + n_sightings / _FORM_TESTED)
+        return (untested + self.hyperprior.bending(self.parameters) / _BENT) * self.doubt(limited)
 
     def climb(self, sample: Sample, iterations: int) -> bool:
         """Go up the posterior of the parameters and of the coefficients in use, with the levels' path held."""

@@ -90,6 +90,10 @@ class Hyperprior:
             _LAPSE_SPREAD * lapse,
         )
 
+    def bending(self, parameters: Array) -> float:
+        """How far the loadings have left the named directions: the squared length of their free part."""
+        return float(np.square(np.split(parameters, np.cumsum(self._sizes))[1]).sum())
+
     def untying(self, mean: Tensor) -> Tensor:
         """A Student's t penalty on all of P1 − P0 that is not a move upward: firm near 0, and mild far from it.
 

@@ -211,10 +211,10 @@ class PooledLearner(Learner):
     def _for_intervals(self, records: Array, period: Array) -> tuple[Counts, ArmPriors[Prior]]:
         """A planner does best on the fitted population as it stands, but an interval must allow for doubt about it."""
         posterior = replace(self.posterior, sightings=self.posterior.sightings.plus(records, period))
-        counts, priors, n_informed = posterior.counts(), self.priors(), len(np.unique(posterior.sightings.arm))
-        doubt = self.estimator.doubt(posterior.counts(faded=False)) + priors.common.covariance / max(1, n_informed)
+        priors, n_informed = self.estimator.priors(), max(1, len(np.unique(posterior.sightings.arm)))
+        doubt = self.estimator.wary_doubt(posterior.counts(faded=False)) + priors.common.covariance / n_informed
         own = priors.own and LogitNormal(priors.own.mean, priors.own.covariance + doubt)
-        return counts, ArmPriors(LogitNormal(priors.common.mean, priors.common.covariance + doubt), own)
+        return posterior.counts(), ArmPriors(LogitNormal(priors.common.mean, priors.common.covariance + doubt), own)
 
     def _evidence(self) -> dict[str, Array]:
         sightings = self.posterior.sightings
