@@ -21,7 +21,7 @@ _Candidate = tuple[int, tuple[int, ...], list[float]]
 
 
 def choose_levels(posterior: Posterior, each_arm: bool, averaged: bool = False) -> tuple[Level, ...]:
-    """One round of a pattern search, from the posterior's own levels."""
+    """One round of a pattern search, from the posterior's own levels. If `averaged`, they act all through a gap."""
     sightings, tracker = posterior.sightings, Tracker(posterior)
     span = float(np.ptp(sightings.period)) + 1
 
