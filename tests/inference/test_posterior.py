@@ -110,3 +110,14 @@ def test_features_do_not_depend_on_units_or_outliers_and_take_blanks_and_new_lab
     assert later.columns[0].tolist() == [0, 0, 0, 0, 1]
     assert later.columns[1, 2] == later.columns[2, 2] > 1
     assert later.labels[0] == later.labels[1] != later.labels[2]
+
+
+def test_an_agents_doubt_is_the_prior_before_any_sighting_and_does_not_vanish_if_the_form_is_bent():
+    estimator = Estimator(Layout(2, "none"), Features.none(1), Scope())
+    prior = estimator.hyperprior.typical.covariance
+    np.testing.assert_allclose(estimator.wary_doubt(Counts.of(1)), prior, atol=1e-9)
+
+    many = Counts.of(1, np.array([[0, row, 0, state] for row in (0, 1) for state in (0, 1)]), np.full(4, 1e6))
+    straight = np.trace(estimator.wary_doubt(many))
+    estimator.parameters += 1
+    assert np.trace(estimator.wary_doubt(many)) > 100 * max(straight, np.trace(estimator.doubt(many)))
