@@ -19,6 +19,7 @@ from rmab_agents.agents.summary import PosteriorSummary, summarise
 from rmab_agents.agents.waits import hope
 from rmab_agents.inference.counts import Layout
 from rmab_agents.planning.beliefs import Dynamics
+from rmab_agents.planning.haste import affordable_haste
 from rmab_agents.planning.planner import IndexTable, index_table, rough_ages
 from rmab_gym import checks, spaces
 from rmab_gym.checks import Array
@@ -177,9 +178,7 @@ class RBStein(PlannedAgent):
     def _as_now(self, particles: Array, arms: Array | slice = slice(None)) -> Array:
         """The chains that the coming sightings will see, after the usual wait."""
         usual_gap = np.full(self.n_arms, 0 if self._fully_observed else self.n_arms // self.budget - 1)
-        # What builds up in an arm is the work of many steps, so a level that will soon pass is not planned on.
-        ahead = 2 * _LONGEST_INTERVAL * self._restarts
-        return self._learner.shifted(particles, int(self._clock[0]) + 1, usual_gap, ahead, arms)
+        return self._learner.shifted(particles, int(self._clock[0]) + 1, usual_gap, arms)
 
     def _dynamics(self, particles: Array) -> Dynamics:
         unlabeled = self._evidence.unlabeled_law(self.settings.gap_family, self.settings.gap_by)
@@ -189,15 +188,15 @@ class RBStein(PlannedAgent):
     def _replan(self) -> None:
         draw = self.rng.integers(self.settings.n_particles, size=self.n_arms) if self._draws else None
         dynamics, settings = self._dynamics(self._as_now(self._learner.particles)), self.settings
-        # Where arms follow levels, the gain from waiting is less sure than the chain says.
-        haste = self._restarts and self._learner.has_levels
+        rounds = self._experience[0] * self.budget / self.n_arms
+        # Where arms follow levels, the gain from waiting is less sure than the chain says, and no rhythm is steady.
+        haste = affordable_haste(rounds) if self._restarts and self._learner.has_levels else 0.0
         ages = rough_ages(dynamics, self.budget, settings.policy)
         plan = partial(
             index_table, dynamics, self.budget, settings.policy, bonus=settings.bonus, haste=haste, draw=draw, ages=ages
         )
         self._plan, self._explorer.hopeful = plan(), None
-        if self._restarts and (strength := self._explorer.strength):
-            rounds = self._experience[0] * self.budget / self.n_arms
+        if self._restarts and not haste and (strength := self._explorer.strength):
             credit = strength * hope(dynamics, self._learner.counts, self._layout, ages, rounds)
             self._explorer.hopeful = plan(credit=credit)
         self._has_news = False

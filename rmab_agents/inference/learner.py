@@ -19,9 +19,11 @@ from rmab_agents.inference.svgd import LogDensity
 from rmab_gym import checks
 from rmab_gym.checks import Array
 
-# Each fit of the population goes on from the last, so a few quasi-Newton iterations keep it up to date. It is due
-# when the sightings have grown by this factor, or by the number that a fit uses.
-_ITERATIONS, _GROWTH, _MOST_FITTED = 14, 1.2, 20_000
+# A fit of the population is due when the sightings have grown by this factor, or by the number that a fit uses.
+_GROWTH, _MOST_FITTED = 1.2, 20_000
+# Each fit goes on from the last, for these quasi-Newton iterations at these numbers of sightings. The first fits come
+# often and have little to find. Later ones have the evidence to bend the population's form, which is slow work.
+_SIGHTINGS, _ITERATIONS = (1000, 2500), (14, 40)
 # An arm's older sightings add time, and change what is believed of it very little.
 _MOST_KEPT = 1000
 # A shared level with a smaller spread than this changes few decisions.
@@ -85,8 +87,8 @@ class Learner:
             )
         self.stale[:] = False
 
-    def shifted(self, particles: Array, period: int, gap: Array, ahead: int, arms: Array | slice) -> Array:
-        """The particles of `arms`, moved by `Posterior.shifts`."""
+    def shifted(self, particles: Array, period: int, gap: Array, arms: Array | slice) -> Array:
+        """The particles of `arms`, as the chains to plan on for sightings in `period` after `gap`."""
         return particles
 
     def draws(self, records: Array, period: Array, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
@@ -190,8 +192,10 @@ class PooledLearner(Learner):
     def priors(self) -> ArmPriors[LogitNormal]:
         return self.estimator.priors(_WIDENING if self.estimator.scope.piles_up else 1.0)
 
-    def shifted(self, particles: Array, period: int, gap: Array, ahead: int, arms: Array | slice) -> Array:
-        return self.posterior.population.shifted(particles, self.posterior.shifts(period, gap, ahead)[0][arms, None])
+    def shifted(self, particles: Array, period: int, gap: Array, arms: Array | slice) -> Array:
+        posterior, restarts = self.posterior, self.layout.contact == "restart"
+        shifts = posterior.lasting_shifts(period, gap) if restarts else posterior.shifts(period, gap)[0]
+        return posterior.population.shifted(particles, shifts[arms, None])
 
     def _take_in(self, records: Array, period: Array) -> None:
         sightings = self.posterior.sightings.plus(records, period)
@@ -200,7 +204,8 @@ class PooledLearner(Learner):
         sightings = sightings.take(size - rank <= _MOST_KEPT)
         now, fitted = self._tallies
         if now > min(_GROWTH * fitted, fitted + _MOST_FITTED):
-            self.estimator.refit(self.estimator.sample(sightings, _MOST_FITTED), _ITERATIONS)
+            iterations = round(np.interp(now, _SIGHTINGS, _ITERATIONS))
+            self.estimator.refit(self.estimator.sample(sightings, _MOST_FITTED), iterations)
             self._tallies[1] = now
         self._believe(sightings)
 

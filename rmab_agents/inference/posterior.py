@@ -26,7 +26,8 @@ from rmab_gym.checks import Array
 _GAP_DIGITS = 5
 # The sum of the levels is kept within this many of its standard deviations, and within this shift.
 _LEVEL_REACH, _MOST_LEVEL = 3.0, 3.0
-
+# For `lasting_shifts`: the ends of the waits to average, in gaps from now; and the periods that a level must last.
+_WAITS_END, _LASTING = np.linspace(-0.5, 1.5, 7), 50
 # A sampler works out every particle at every knot, so it gets few.
 _MOST_SAMPLER_KNOTS = 5
 
@@ -71,24 +72,37 @@ class Posterior:
         keep = (1 - self.population.hazard) ** waited[:, None]
         return keep * self.track.weights + (1 - keep) * self.population.priors(self.features)[:, 1]
 
-    def shifts(self, period: int, gap: Array | None = None, ahead: int = 0) -> tuple[Array, Array]:
+    def shifts(self, period: int, gap: Array | None = None) -> tuple[Array, Array]:
         """Each arm's shift if it is seen in `period` after `gap`, and the standard deviation of that shift.
 
-        With no `gap`, the cycles are left out. The levels are as they are expected to be `ahead` periods later.
+        With no `gap`, the cycles are left out.
         """
         population, n_arms = self.population, len(self.sets)
         if gap is None:
             gap = np.zeros(n_arms)
             population = replace(population, calendar=replace(population.calendar, cycles_end=period - 1))
-        now = np.full(n_arms, period)
-        levels = _levels(population.levels, population.calendar, self.features, now, gap)
-        total, doubt = np.zeros(n_arms), np.zeros(n_arms)
-        if self.population.levels and self.track.levels.size:
-            mean, variance, changed = self.track.levels[:, levels.slots]
-            kept = np.exp(-levels.rates * (period + ahead - changed)) * (levels.slots >= 0)
-            total = (levels.values * kept * mean).sum(axis=1).clip(-levels.limit, levels.limit)
-            doubt = (levels.values**2 * (kept**2 * variance + (1 - kept**2) * levels.variances)).sum(axis=1)
-        return population.shifts(self.features, np.arange(n_arms), now, gap) + total, np.sqrt(doubt)
+        level, doubt = self._level_shifts(population.calendar, period, gap, ahead=0)
+        return population.shifts(self.features, np.arange(n_arms), np.full(n_arms, period), gap) + level, doubt
+
+    def lasting_shifts(self, period: int, gap: Array) -> Array:
+        """The part of each arm's shift that will hold both through its present wait, of `gap`, and through the next.
+
+        A plan weighs the two against each other, so a cycle or a level that passes in that time would only mislead it.
+        """
+        population, arms = self.population, np.arange(len(self.sets))
+        around = [population.shifts(self.features, arms, np.round(period + end * gap), gap) for end in _WAITS_END]
+        return np.mean(around, axis=0) + self._level_shifts(population.calendar, period, gap, _LASTING)[0]
+
+    def _level_shifts(self, calendar: Calendar, period: int, gap: Array, ahead: int) -> tuple[Array, Array]:
+        """The mean and standard deviation of what the levels add, as they are expected to be `ahead` periods later."""
+        if not (self.population.levels and self.track.levels.size):
+            return np.zeros(len(gap)), np.zeros(len(gap))
+        levels = _levels(self.population.levels, calendar, self.features, np.full(len(gap), period), gap)
+        mean, variance, changed = self.track.levels[:, levels.slots]
+        kept = np.exp(-levels.rates * (period + ahead - changed)) * (levels.slots >= 0)
+        total = (levels.values * kept * mean).sum(axis=1).clip(-levels.limit, levels.limit)
+        doubt = (levels.values**2 * (kept**2 * variance + (1 - kept**2) * levels.variances)).sum(axis=1)
+        return total, np.sqrt(doubt)
 
     def mean_chains(self, weights: Array, shifts: Array) -> Array:
         """`[arms, rows, states]`: the mean of each arm's draws under `weights`, `[arms, draws]`, at its shift."""

@@ -59,7 +59,7 @@ class _Bias(NamedTuple):
     bonus: float = 0.0
     draw: Array | None = None
     credit: Array | None = None  # `[arms, ages]`
-    haste: bool = False
+    haste: float = 0.0
 
     def select(self, arms: slice) -> "_Bias":
         draw, credit = (None if array is None else array[arms] for array in (self.draw, self.credit))
@@ -76,7 +76,7 @@ def index_table(
     *,
     bonus: float = 0.0,
     credit: Array | None = None,
-    haste: bool = False,
+    haste: float = 0.0,
     draw: Array | None = None,
     ages: Array | None = None,
 ) -> IndexTable:
@@ -86,7 +86,8 @@ def index_table(
         bonus: standard deviations of a contact's myopic gain, added to it before the indices are worked out. So a
             policy will wait for an age that it knows little about as readily as it will go early.
         credit: `[arms, ages]` on the grid of `ages`, added likewise. For hidden arms.
-        haste: lean the Whittle indices towards that gain, where it costs little. For restart arms paid on contact.
+        haste: the share of the reward that may go on leaning Whittle indices towards that gain. For restart arms
+            paid on contact.
         ages: the grid, such as `rough_ages` gives. The default is a fine one.
     """
     ages = _ages(dynamics, budget, rough=False, every_age=callable(policy)) if ages is None else ages
@@ -169,7 +170,7 @@ def _whittle_table(
     """`price` is called, once, only if some arm needs a Lagrangian index."""
     (n_arms, *_, n_states), n_origins = dynamics.passive.shape, dynamics.n_origins
     values = np.empty((n_arms, n_states if dynamics.fully_observed else n_origins, len(ages)))
-    gains, price, n_unindexable, demand = np.empty_like(values), cache(price), 0, 0.0
+    gains, price, n_unindexable, demand = [], cache(price), 0, 0.0
     for arms, (solver, gain) in _prospects(dynamics, ages, bias):
         indices, indexable = solver.indices()
         if demand <= budget + 1e-3:
@@ -177,9 +178,11 @@ def _whittle_table(
         if isinstance(solver, Arms) and not indexable.all():
             indices[~indexable] = solver.lagrangian_indices(price())[~indexable]
             n_unindexable += int(np.count_nonzero(~indexable))
-        values[arms], gains[arms] = indices.reshape(gain.shape), gain
+        values[arms] = indices.reshape(gain.shape)
+        if bias.haste:
+            gains.append(gain[:, 0])
     if bias.haste and not (dynamics.fully_observed or dynamics.rewards[:, 0].any()):
-        values[:, 0] = hastened(values[:, 0], gains[:, 0], ages, budget)
+        values[:, 0] = hastened(values[:, 0], np.concatenate(gains), ages, budget, bias.haste)
     return IndexTable(values, ages, demand <= budget + 1e-3, n_unindexable)
 
 

@@ -88,6 +88,18 @@ def test_an_averaged_level_is_the_mean_of_its_decay_over_the_gap():
     assert later / at_once == pytest.approx(np.exp(-np.linspace(0, 50, 10_001) / 20).mean(), rel=1e-3)
 
 
+@pytest.mark.parametrize(("cycle", "share_kept"), [(24.0, 0), (2400.0, 1)])
+@pytest.mark.parametrize("averaged", [False, True])
+def test_a_cycle_lasts_only_if_it_is_much_longer_than_the_waits(cycle, share_kept, averaged):
+    calendar = Calendar((cycle,))
+    coefficients = np.eye(len(calendar.terms))[list(calendar.pair(cycle, 1, averaged)[:1])]
+    population = replace(Population.unchanging(np.full((1, 16, 2, 2), 0.5)), calendar=calendar)
+    posterior = Posterior.shared(replace(population, coefficients=coefficients), Features.none(1), Sightings.none())
+    periods = np.arange(12) * int(cycle / 12)
+    lasting = [posterior.lasting_shifts(period, np.array([10]))[0] for period in periods]
+    np.testing.assert_allclose(lasting, share_kept * np.cos(2 * np.pi * periods / cycle), atol=0.05)
+
+
 def test_an_averaged_wave_is_the_mean_over_the_gap_and_the_trend_levels_off():
     calendar, zero = Calendar((7.0,), start=0, end=10), np.zeros(4)
     instant, averaged = (list(calendar.pair(7.0, 2, form)) for form in (False, True))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from rmab_agents.planning.haste import hastened, threshold_reward
+from rmab_agents.planning.haste import affordable_haste, hastened, threshold_reward
 from rmab_agents.planning.relaxation import relax
 from rmab_agents.planning.restart import RestartArms
 
@@ -27,12 +27,18 @@ def test_a_threshold_on_the_age_earns_what_round_robin_does():
 
 def test_indices_lean_to_the_reward_at_hand_only_where_that_costs_little():
     indices, gains = filling(np.linspace(0.05, 0.5, 40), np.ones(40))
-    np.testing.assert_allclose(hastened(indices, gains, AGES, 8), (indices + gains) / 2)
+    np.testing.assert_allclose(hastened(indices, gains, AGES, 8, 0.06), gains)
 
     # Arms that fill slowly and steadily are worth waiting for, since quick ones can use the contacts meanwhile.
     indices, gains = filling(np.repeat([0.01, 3], [10, 10]), np.repeat([100, 3], [10, 10]))
     best, rushed, chosen = (
         threshold_reward(one, gains, AGES, 8)
-        for one in (indices, (indices + gains) / 2, hastened(indices, gains, AGES, 8))
+        for one in (indices, (indices + gains) / 2, hastened(indices, gains, AGES, 8, 0.06))
     )
     assert rushed < 0.94 * best <= chosen
+
+
+@pytest.mark.parametrize(("rounds", "is_myopic"), [(0, True), (2, True), (1000, False)])
+def test_only_a_young_model_is_overruled_when_it_says_that_haste_costs_much(rounds, is_myopic):
+    indices, gains = filling(np.repeat([0.01, 3], [10, 10]), np.repeat([100, 3], [10, 10]))
+    assert np.array_equal(hastened(indices, gains, AGES, 8, affordable_haste(rounds)), gains) == is_myopic
