@@ -107,14 +107,6 @@ def divide(typing_context: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def subtract(typing_context: Any, left: Any, right: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fsub(*arguments)
-
-    return _lanes(_lanes, _lanes), build
-
-
-@intrinsic
 def root(typing_context: Any, square: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])

@@ -6,6 +6,7 @@ drift up or down, and in how they respond to contact, and the data may bend thos
 learned, its logits are P0's, plus a response along the upward direction, plus a small part of its own.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +72,7 @@ class Hyperprior:
 
     def unpack(self, parameters: Tensor) -> Chains:
         shift, bend, log_scales, upward_bend, sharing, reach, lapse, hazard = parameters.split(self._sizes)
-        tensor = parameters.new_tensor
+        tensor = partial(torch.as_tensor, dtype=parameters.dtype)
         scales = tensor(self._scales) * (_SCALE_SPREAD * log_scales.clamp_max(6)).exp()
         sizes, own = scales.tensor_split([self.n_factors])
         bends = _BEND_SPREAD * torch.cat([bend, upward_bend]).view(self.n_factors + 1, -1) @ tensor(self._tie)

@@ -23,7 +23,8 @@ from rmab_gym.checks import Array
 _GROWTH, _MOST_FITTED = 1.2, 20_000
 # Each fit goes on from the last, for these quasi-Newton iterations at these numbers of sightings. The first fits come
 # often and have little to find. Later ones have the evidence to bend the population's form, which is slow work.
-_SIGHTINGS, _ITERATIONS = (1000, 2500), (14, 40)
+# In a very long run or with very many arms, fits again come often and find little.
+_SIGHTINGS, _ITERATIONS = (1000, 2500, 20_000, 40_000), (14, 40, 40, 14)
 # An arm's older sightings add time, and change what is believed of it very little.
 _MOST_KEPT = 1000
 # A shared level with a smaller spread than this changes few decisions.

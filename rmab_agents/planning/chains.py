@@ -7,7 +7,7 @@ each chain and one small linear system for the heads, in time linear in the numb
 
 import numpy as np
 
-from rmab_agents.lanes import LANES, compiled, fill, load, multiply_add, padded, store, subtract
+from rmab_agents.lanes import LANES, compiled, fill, load, multiply_add, padded, store
 from rmab_agents.planning.beliefs import Forecast
 from rmab_agents.planning.whittle import Arms, Evaluation
 from rmab_gym.checks import Array
@@ -76,7 +76,7 @@ def _head_equations(nodes: Array, jumps: Array, active: Array) -> Array:
             store(system, (origin, origin, arm), weight)
             for age in range(n_ages):
                 acting = multiply_add(weight, load(active, (origin, age, arm)), zero)
-                waiting, leaving = subtract(weight, acting), subtract(zero, acting)
+                waiting, leaving = weight - acting, zero - acting
                 reward = multiply_add(acting, load(nodes, (block, origin, age, _PAID, 0)), reward)
                 reward = multiply_add(waiting, load(nodes, (block, origin, age, _IDLE, 0)), reward)
                 work = multiply_add(acting, load(nodes, (block, origin, age, _WORK, 0)), work)
@@ -113,7 +113,7 @@ def _marginals(nodes: Array, jumps: Array, active: Array, heads: Array) -> Array
                 walks_on = load(nodes, (block, origin, age, _IDLE_ON, 0))
                 reward = multiply_add(walks_on, reward, load(nodes, (block, origin, age, _IDLE, 0)))
                 work = multiply_add(walks_on, work, zero)
-                gained, worked = subtract(gained, reward), subtract(worked, work)
+                gained, worked = gained - reward, worked - work
                 store(marginals, (0, origin, age, arm), gained)
                 store(marginals, (1, origin, age, arm), worked)
                 acts = load(active, (origin, age, arm))
