@@ -21,10 +21,9 @@ from rmab_gym.checks import Array
 
 # A fit of the population is due when the sightings have grown by this factor, or by the number that a fit uses.
 _GROWTH, _MOST_FITTED = 1.2, 20_000
-# Each fit goes on from the last, for these quasi-Newton iterations at these numbers of sightings. The first fits come
-# often and have little to find. Later ones have the evidence to bend the population's form, which is slow work.
-# In a very long run or with very many arms, fits again come often and find little.
-_SIGHTINGS, _ITERATIONS = (1000, 2500, 20_000, 40_000), (14, 40, 40, 14)
+# Each fit goes on from the last, so a few quasi-Newton iterations keep it up to date. For restart arms they rise, over
+# this range of sightings, since the evidence can then bend the population's form, which is slow work.
+_ITERATIONS, _BENDING_ITERATIONS, _BENDING_SIGHTINGS = 14, 40, (1000, 2500)
 # An arm's older sightings add time, and change what is believed of it very little.
 _MOST_KEPT = 1000
 # A shared level with a smaller spread than this changes few decisions.
@@ -205,8 +204,11 @@ class PooledLearner(Learner):
         sightings = sightings.take(size - rank <= _MOST_KEPT)
         now, fitted = self._tallies
         if now > min(_GROWTH * fitted, fitted + _MOST_FITTED):
-            iterations = round(np.interp(now, _SIGHTINGS, _ITERATIONS))
-            self.estimator.refit(self.estimator.sample(sightings, _MOST_FITTED), iterations)
+            sample = self.estimator.sample(sightings, _MOST_FITTED)
+            # A long fit to a part of the sightings would forget what only the others showed.
+            may_bend = self.estimator.scope.piles_up and len(sample.sightings.arm) == now
+            most = _BENDING_ITERATIONS if may_bend else _ITERATIONS
+            self.estimator.refit(sample, round(np.interp(now, _BENDING_SIGHTINGS, (_ITERATIONS, most))))
             self._tallies[1] = now
         self._believe(sightings)
 
