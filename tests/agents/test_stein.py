@@ -74,10 +74,11 @@ def test_predicting_does_not_learn():
     env = gym.make("RMAB-CRE-v0", n_arms=10)
     agent = RBStein(env, seed=0).learn(60)
     obs = record(RandomAgent(env), env, 9)[-1][3]
-    before = agent.indices(obs)
-    actions, state = agent.predict({key: np.tile(value, (40, 1)) for key, value in obs.items()})
+    before, batch = agent.indices(obs), {key: np.tile(value, (40, 1)) for key, value in obs.items()}
+    assert agent.predict(batch)[1] is None
     np.testing.assert_array_equal(agent.indices(obs), before)
-    assert state is None
+    # Only a deterministic action is bound to follow the indices. Any other may explore.
+    actions, _ = agent.predict(batch, deterministic=True)
     assert (actions == np.isin(np.arange(10), np.argsort(before)[-2:])).all()
 
 
