@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import scipy.linalg
 import scipy.special
+import torch
 from torch import Tensor
 
 from rmab_gym.checks import Array
@@ -62,19 +63,37 @@ class LogitNormal:
         return np.linalg.cholesky(self.covariance)
 
     @cached_property
-    def _whitener(self) -> Array:
-        return np.linalg.solve(self._root, contrasts(*self.mean.shape[-2:]))
+    def _precision(self) -> Array:
+        whitener = np.linalg.solve(self._root, contrasts(*self.mean.shape[-2:]))
+        return whitener.T @ whitener
 
     def log_density(self, theta: Tensor) -> Tensor:
-        logs = _logs(theta)
-        deviations = (logs - theta.new_tensor(self.mean).flatten(-2)[..., None]).transpose(0, 1)
-        white = theta.new_tensor(self._whitener) @ deviations.flatten(1)  # twice as fast as a product for each arm
-        return -0.5 * white.square().sum(dim=0).view(deviations.shape[1:]) - logs.sum(dim=1)
+        return _LogitNormalDensity.apply(theta, theta.new_tensor(self.mean), theta.new_tensor(self._precision))
 
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         noise = rng.standard_normal((*shape, len(self._root))) @ (self._root.T @ contrasts(*self.mean.shape[-2:]))
         mean = self.mean if self.mean.ndim == 2 else self.mean[:, None]
         return scipy.special.softmax(mean + noise.reshape(*shape, *mean.shape[-2:]), axis=-1) + 1e-25
+
+
+class _LogitNormalDensity(torch.autograd.Function):
+    """The value's one product gives the gradient too, in a third of the passes that tracing would take."""
+
+    @staticmethod
+    def forward(ctx: Any, theta: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
+        logs = _logs(theta)
+        deviations = logs - mean.flatten(-2)[..., None]
+        # One product for all the arms is three times as fast as one for each.
+        pull = torch.tensordot(precision, deviations, ([1], [1])).transpose(0, 1)
+        ctx.save_for_backward(theta, pull)
+        return logs.addcmul_(deviations, pull, value=0.5).sum(dim=1).neg_()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:
+        theta, pull = ctx.saved_tensors
+        by_logs = (pull + 1).mul_(-weights[:, None]).unflatten(1, theta.shape[2:])
+        return by_logs.permute(0, 3, 1, 2).div_(theta), None, None
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,14 @@ def test_the_logit_normal_density_and_draws_are_a_gaussian_in_the_log_odds():
     assert stats.kstest(odds, stats.norm(0.7, 1).cdf).pvalue > 1e-3
 
 
+@pytest.mark.parametrize("shape", [(4, 3), (2, 4, 3)], ids=["shared", "each arm's own"])
+def test_the_logit_normal_gradient_is_that_of_the_density(shape):
+    rng = np.random.default_rng(0)
+    prior = LogitNormal(rng.normal(size=shape), np.cov(rng.normal(size=(8, 40))))
+    theta = torch.tensor(rng.dirichlet(np.full(3, 5), (2, 5, 4)), requires_grad=True)
+    assert torch.autograd.gradcheck(prior.log_density, theta)
+
+
 @pytest.mark.parametrize("spread", [0.0, 1.2])
 def test_the_population_fit_recovers_the_centre_and_the_spread_of_pace(spread):
     rng = np.random.default_rng(0)
