@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import gymnasium as gym
@@ -20,7 +19,7 @@ from rmab_agents.agents.waits import hope
 from rmab_agents.inference.counts import Layout
 from rmab_agents.planning.beliefs import Dynamics
 from rmab_agents.planning.haste import affordable_haste
-from rmab_agents.planning.planner import IndexTable, index_table, rough_ages
+from rmab_agents.planning.planner import IndexTable, index_table, plain_and_credited, rough_ages
 from rmab_gym import checks, spaces
 from rmab_gym.checks import Array
 from rmab_gym.problem import redraws, rules_of
@@ -192,14 +191,13 @@ class RBStein(PlannedAgent):
         # Where arms follow levels, the gain from waiting is less sure than the chain says, and no rhythm is steady.
         haste = affordable_haste(rounds) if self._restarts and self._learner.has_levels else 0.0
         ages = rough_ages(dynamics, self.budget, settings.policy)
-        plan = partial(
-            index_table, dynamics, self.budget, settings.policy, bonus=settings.bonus, haste=haste, draw=draw, ages=ages
-        )
-        self._plan, self._explorer.hopeful = plan(), None
+        given = dynamics, self.budget, settings.policy
         if self._restarts and not haste and (strength := self._explorer.strength):
             credit = strength * hope(dynamics, self._learner.counts, self._layout, ages, rounds)
-            self._explorer.hopeful = plan(credit=credit)
-        self._has_news = False
+            self._plan, hopeful = plain_and_credited(*given, credit, bonus=settings.bonus, draw=draw, ages=ages)
+        else:
+            self._plan, hopeful = index_table(*given, bonus=settings.bonus, haste=haste, draw=draw, ages=ages), None
+        self._explorer.hopeful, self._has_news = hopeful, False
 
     def _meet_env(self) -> None:
         rules = rules_of(self.env)

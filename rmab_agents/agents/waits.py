@@ -4,12 +4,10 @@ A steady rhythm shows one point of an arm's curve. The model fills in the rest, 
 never goes to look. Hope is added to the curve, so the indices try just those waits that would cost little.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from rmab_agents.inference.counts import Counts, Layout
-from rmab_agents.planning.beliefs import Dynamics, mean_laws
+from rmab_agents.planning.beliefs import Dynamics
 from rmab_gym.checks import Array
 
 # The hope for a wait that an arm has never had, in standard deviations of one contact's gain; and the power of the
@@ -28,14 +26,14 @@ _MOST_NODES = 1024
 
 
 def hope(dynamics: Dynamics, counts: Counts, layout: Layout, ages: Array, rounds: float) -> Array:
-    """`[arms, ages]`, to add to a contact's gain, after `rounds` times the steps that it takes to contact every arm."""
+    """`[arms, ages]`, in standard deviations of a contact's gain, once the budget has gone round `rounds` times."""
     nodes = np.log1p(ages[np.unique(np.geomspace(1, len(ages), _MOST_NODES).astype(int)) - 1])
     tries, distances = _tries(counts, layout, nodes), nodes[:, None] - np.log1p(ages)
     own = _HOPE / (1 + tries @ _likeness(distances / _LIKENESS)) ** _WANING
     shared = _SHARED_HOPE / (1 + tries.sum(axis=0) @ _likeness(distances / _SHARED_LIKENESS) / _SHARED_TRIES)
     # Failed contacts and unlabeled transitions break the rhythm anyway.
     steadiness = (dynamics.contact_prob * dynamics.unlabeled[:, 0])[:, None]
-    return np.interp(rounds, _ROUNDS, _SIZES) * steadiness * (own + shared) * _spread(dynamics, ages)
+    return np.interp(rounds, _ROUNDS, _SIZES) * steadiness * (own + shared)
 
 
 def _tries(counts: Counts, layout: Layout, nodes: Array) -> Array:
@@ -50,12 +48,3 @@ def _likeness(distances: Array) -> Array:
     likeness = np.exp(-(distances**2) / 2)
     likeness[0, 1:] = likeness[1:, 0] = 0  # no other wait shows the restart alone
     return likeness
-
-
-def _spread(dynamics: Dynamics, ages: Array) -> Array:
-    """`[arms, ages]`: the standard deviation of what one contact gains."""
-    undisturbed = replace(dynamics, unlabeled=np.ones((len(dynamics.passive), 1)))
-    worth = undisturbed.contact_values(undisturbed.drift())[1].mean(axis=1)[:, None]
-    laws = mean_laws(dynamics, ages)[:, 0]
-    expected = (laws * worth).sum(axis=-1, keepdims=True)
-    return np.sqrt((laws * (worth - expected) ** 2).sum(axis=-1))

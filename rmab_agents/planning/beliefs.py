@@ -106,6 +106,7 @@ class Forecast(NamedTuple):
     paid: Array  # the reward if reached
     gain: Array  # the myopic gain from a contact
     spread: Array  # the standard deviation of that gain between particles, if asked for
+    scatter: Array  # the standard deviation of what one contact gains, by the state that it finds; likewise
     seen: Array  # `[arms, origins, ages, origins]`: the origin that a sighting leads to
 
 
@@ -147,7 +148,7 @@ def forecast(dynamics: Dynamics, ages: Array, with_spread: bool = False) -> Fore
     readout = _batch_last(np.concatenate([columns, drift], axis=-1) if drifts else columns)
 
     means = np.zeros((len(ages), n_origins, 3 + n_origins, n_arms))
-    spread = np.zeros((len(ages), n_origins, n_arms))
+    spread, laws = np.zeros((len(ages), n_origins, n_arms)), []
     idle_mean, over_stride = np.zeros_like(spread), readout[:, :1] if idle.any() else None
     for node, (belief, half_stride) in enumerate(_walk(dynamics, ages)):
         values = _product(belief, readout)
@@ -156,22 +157,23 @@ def forecast(dynamics: Dynamics, ages: Array, with_spread: bool = False) -> Fore
             means[node, :, 3 : 3 + n_heads] = belief.mean(axis=2) if n_heads > 1 else 1
         if with_spread:
             spread[node] = values[:, 2].std(axis=1)
+            laws.append(belief.mean(axis=2))
         if over_stride is not None:
             if half_stride is not None:
                 over_stride = (over_stride + _product(half_stride, over_stride)) / 2
             idle_mean[node] = _product(belief, over_stride)[:, 0].mean(axis=1)
 
     means = means.transpose(3, 1, 0, 2)
-    return Forecast(means[..., 0], idle_mean.T, means[..., 1], means[..., 2], spread.T, means[..., 3:])
+    scatter = _scatter(dynamics, np.stack(laws)) if with_spread else spread
+    return Forecast(means[..., 0], idle_mean.T, means[..., 1], means[..., 2], spread.T, scatter.T, means[..., 3:])
 
 
-def mean_laws(dynamics: Dynamics, ages: Array) -> Array:
-    """`[arms, origins, ages, states]`: the law of the state on the grid `ages`, before any unlabeled transition."""
-    laws = np.empty((len(dynamics.passive), dynamics.n_origins, len(ages), dynamics.passive.shape[-1]))
-    for arms in dynamics.chunks():
-        for node, (belief, _) in enumerate(_walk(dynamics.select(arms), ages)):
-            laws[arms, :, node] = belief.mean(axis=2).transpose(2, 0, 1)
-    return laws
+def _scatter(dynamics: Dynamics, laws: Array) -> Array:
+    """`[ages, origins, arms]`, from `laws` `[ages, origins, states, arms]`, before any unlabeled transition."""
+    undisturbed = replace(dynamics, unlabeled=np.ones((len(dynamics.passive), 1)))
+    worth = undisturbed.contact_values(undisturbed.drift())[1].mean(axis=1).T
+    expected = (laws * worth).sum(axis=2, keepdims=True)
+    return np.sqrt((laws * (worth - expected) ** 2).sum(axis=2))
 
 
 def _walk(dynamics: Dynamics, ages: Array) -> Iterator[tuple[Array, Array | None]]:

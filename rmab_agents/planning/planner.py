@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -54,16 +54,19 @@ class _Prospects(NamedTuple):
 
 
 class _Bias(NamedTuple):
-    """How a learner's plan departs from the mean forecast. `index_table` explains each."""
+    """How a learner's plan departs from the mean forecast. `index_table` explains the first three."""
 
     bonus: float = 0.0
     draw: Array | None = None
-    credit: Array | None = None  # `[arms, ages]`
     haste: float = 0.0
+    ahead: Forecast | None = None  # the forecast to plan on, if it has been made already
 
     def select(self, arms: slice) -> "_Bias":
-        draw, credit = (None if array is None else array[arms] for array in (self.draw, self.credit))
-        return self._replace(draw=draw, credit=credit)
+        ahead = None if self.ahead is None else Forecast(*(part[arms] for part in self.ahead))
+        return self._replace(draw=None if self.draw is None else self.draw[arms], ahead=ahead)
+
+    def believed(self, dynamics: Dynamics) -> Dynamics:
+        return dynamics if self.draw is None else dynamics.drawn(self.draw)
 
 
 _NO_BIAS = _Bias()
@@ -75,7 +78,6 @@ def index_table(
     policy: Policy = "whittle",
     *,
     bonus: float = 0.0,
-    credit: Array | None = None,
     haste: float = 0.0,
     draw: Array | None = None,
     ages: Array | None = None,
@@ -85,18 +87,35 @@ def index_table(
     Args:
         bonus: standard deviations of a contact's myopic gain, added to it before the indices are worked out. So a
             policy will wait for an age that it knows little about as readily as it will go early.
-        credit: `[arms, ages]` on the grid of `ages`, added likewise. For hidden arms.
         haste: the share of the reward that may go on leaning Whittle indices towards that gain. For restart arms
             paid on contact.
         ages: the grid, such as `rough_ages` gives. The default is a fine one.
     """
     ages = _ages(dynamics, budget, rough=False, every_age=callable(policy)) if ages is None else ages
-    bias = _Bias(bonus, draw, credit, haste)
+    return _table(dynamics, budget, policy, ages, _Bias(bonus, draw, haste))
+
+
+def plain_and_credited(
+    dynamics: Dynamics, budget: int, policy: Policy, credit: Array, *, bonus: float, draw: Array | None, ages: Array
+) -> tuple[IndexTable, IndexTable]:
+    """`index_table` for hidden arms, without and with `credit`, from one forecast.
+
+    `credit` is `[arms, ages]`, in standard deviations of what one contact gains, and is added as the bonus is.
+    """
+    bias = _Bias(bonus, draw)
+    parts = (_biased_forecast(dynamics.select(arms), ages, bias.select(arms), True) for arms in dynamics.chunks())
+    ahead = Forecast(*map(np.concatenate, zip(*parts, strict=True)))
+    credited = _with_extra(ahead, credit[:, None] * ahead.scatter, dynamics.contact_prob)
+    table = partial(_table, dynamics, budget, policy, ages)
+    return table(bias._replace(ahead=ahead)), table(bias._replace(ahead=credited))
+
+
+def _table(dynamics: Dynamics, budget: int, policy: Policy, ages: Array, bias: _Bias) -> IndexTable:
     if policy == "whittle":
         return _whittle_table(dynamics, ages, budget, lambda: _price(dynamics, ages, budget, bias), bias)
     gains = np.concatenate([part.gain for _, part in _prospects(dynamics, ages, bias)])
     if callable(policy):
-        gains = _ask(policy, gains, dynamics if draw is None else dynamics.drawn(draw))
+        gains = _ask(policy, gains, bias.believed(dynamics))
     return IndexTable(gains, ages)
 
 
@@ -209,26 +228,28 @@ def _n_dense(dynamics: Dynamics, rough: bool) -> int:
 def _prospects(dynamics: Dynamics, ages: Array, bias: _Bias = _NO_BIAS) -> Iterator[tuple[slice, _Prospects]]:
     closed_form = _has_closed_form(dynamics)
     for arms in dynamics.chunks():
-        posterior, (bonus, draw, credit, _) = dynamics.select(arms), bias.select(arms)
-        believed = posterior if draw is None else posterior.drawn(draw)
+        posterior, own = dynamics.select(arms), bias.select(arms)
         if dynamics.fully_observed:
             spread = posterior.contact_values(posterior.drift())[1].std(axis=1)
-            yield arms, _observed_prospects(believed, bonus * spread)
+            yield arms, _observed_prospects(own.believed(posterior), own.bonus * spread)
             continue
-        if believed.n_origins > 1 and believed.rewards[:, 0].any():
-            # A mean over forecasts is no Markov chain: each sighting would seem to redraw the arm's dynamics,
-            # and so to change its passive reward even where a contact does nothing.
-            believed = believed.with_matrices(
-                *(m.mean(axis=1, keepdims=True) for m in (believed.passive, believed.active))
-            )
-        ahead = forecast(believed, ages, with_spread=bool(bonus))
-        if bonus:
-            spread = (ahead if believed is posterior else forecast(posterior, ages, with_spread=True)).spread
-            ahead = _with_extra(ahead, bonus * spread, believed.contact_prob)
-        if credit is not None:
-            ahead = _with_extra(ahead, credit[:, None], believed.contact_prob)
-        solver = RestartArms(ahead.paid[:, 0], ages) if closed_form else HiddenArms(ahead, ages, believed.contact_prob)
+        ahead = own.ahead or _biased_forecast(posterior, ages, own, with_spread=bool(own.bonus))
+        solver = RestartArms(ahead.paid[:, 0], ages) if closed_form else HiddenArms(ahead, ages, posterior.contact_prob)
         yield arms, _Prospects(solver, ahead.gain)
+
+
+def _biased_forecast(posterior: Dynamics, ages: Array, bias: _Bias, with_spread: bool) -> Forecast:
+    """The forecast of the dynamics that are believed, with the bonus added. Spreads are the whole posterior's."""
+    believed = bias.believed(posterior)
+    if believed.n_origins > 1 and believed.rewards[:, 0].any():
+        # A mean over forecasts is no Markov chain: each sighting would seem to redraw the arm's dynamics,
+        # and so to change its passive reward even where a contact does nothing.
+        believed = believed.with_matrices(*(m.mean(axis=1, keepdims=True) for m in (believed.passive, believed.active)))
+    ahead = forecast(believed, ages, with_spread and believed is posterior)
+    if not with_spread:
+        return ahead
+    whole = ahead if believed is posterior else forecast(posterior, ages, with_spread=True)
+    return _with_extra(ahead._replace(scatter=whole.scatter), bias.bonus * whole.spread, posterior.contact_prob)
 
 
 def _with_extra(ahead: Forecast, extra: Array, contact_prob: Array) -> Forecast:

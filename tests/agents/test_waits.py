@@ -4,11 +4,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from rmab_agents import RBStein
+from rmab_agents import RBStein, restart_indices
 from rmab_agents.agents import waits
 from rmab_agents.agents.loop import play
 from rmab_agents.inference.counts import Counts, Layout
-from rmab_agents.planning.beliefs import Dynamics, age_grid, mean_laws
+from rmab_agents.planning.beliefs import Dynamics, age_grid, forecast
+from rmab_agents.planning.planner import plain_and_credited
 
 AGES = age_grid(16, 64)
 LAYOUT = Layout(2, "restart", restarts_to_zero=True)
@@ -19,13 +20,27 @@ def hope(gap, n_tries, scale=1.0, offset=0.0, ages=AGES, rounds=80):
     keywords = {"transitions": np.full((2, 2), 0.5), "rewards": [offset, offset + scale], "unlabeled_prob": 0}
     dynamics = Dynamics.of(gym.make("RMAB-CRE-v0", n_arms=2, **keywords).unwrapped.problem)
     zeros = np.zeros(n_tries, int)
-    return waits.hope(dynamics, Counts.of(2, LAYOUT.records(zeros, zeros, zeros + gap, zeros)), LAYOUT, ages, rounds)
+    counts = Counts.of(2, LAYOUT.records(zeros, zeros, zeros + gap, zeros))
+    return waits.hope(dynamics, counts, LAYOUT, ages, rounds) * forecast(dynamics, ages, with_spread=True).scatter[:, 0]
 
 
-def test_the_laws_on_a_grid_are_the_matrix_powers():
-    problem = gym.make("RMAB-Housing-v0", n_arms=3).unwrapped.problem
-    expected = np.stack([problem.active @ np.linalg.matrix_power(problem.passive, age) for age in AGES], axis=2)
-    np.testing.assert_allclose(mean_laws(Dynamics.of(problem), AGES), expected)
+def test_the_scatter_on_a_grid_is_that_under_the_matrix_powers():
+    problem = gym.make("RMAB-CRE-v0", n_arms=3, n_states=4).unwrapped.problem
+    laws = np.stack([np.linalg.matrix_power(problem.passive, age)[:, 0] for age in AGES], axis=1)
+    paid = problem.rewards[0, 1]
+    found = forecast(Dynamics.of(problem), AGES, with_spread=True).scatter[:, 0]
+    np.testing.assert_allclose(found**2, laws @ paid**2 - (laws @ paid) ** 2, atol=1e-12)
+
+
+@pytest.mark.parametrize("contact_prob", [1, 0.6])
+def test_the_credited_indices_are_those_of_the_raised_curves(contact_prob):
+    dynamics = Dynamics.of(gym.make("RMAB-CRE-v0", n_arms=5, contact_prob=contact_prob).unwrapped.problem)
+    ages, credit = np.arange(40), np.random.default_rng(0).random((5, 1)) * np.ones(40)
+    ahead = forecast(dynamics, ages, with_spread=True)
+    tables = plain_and_credited(dynamics, 1, "whittle", credit, bonus=0, draw=None, ages=ages)
+    for table, extra in zip(tables, (0, credit * ahead.scatter[:, 0] / contact_prob), strict=True):
+        expected = restart_indices(ahead.paid[:, 0] + extra, contact_prob)
+        np.testing.assert_allclose(table.values[:, 0], expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-6, 0), (50, -1000)])
