@@ -31,8 +31,8 @@ def hope(dynamics: Dynamics, counts: Counts, layout: Layout, ages: Array, rounds
     tries, distances = _tries(counts, layout, nodes), nodes[:, None] - np.log1p(ages)
     own = _HOPE / (1 + tries @ _likeness(distances / _LIKENESS)) ** _WANING
     shared = _SHARED_HOPE / (1 + tries.sum(axis=0) @ _likeness(distances / _SHARED_LIKENESS) / _SHARED_TRIES)
-    # Failed contacts and unlabeled transitions break the rhythm anyway.
-    steadiness = (dynamics.contact_prob * dynamics.unlabeled[:, 0])[:, None]
+    # Failed contacts and unlabeled transitions break the rhythm anyway, though only towards longer waits.
+    steadiness = np.sqrt(dynamics.contact_prob * dynamics.unlabeled[:, 0])[:, None]
     return np.interp(rounds, _ROUNDS, _SIZES) * steadiness * (own + shared)
 
 

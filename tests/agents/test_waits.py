@@ -15,9 +15,9 @@ AGES = age_grid(16, 64)
 LAYOUT = Layout(2, "restart", restarts_to_zero=True)
 
 
-def hope(gap, n_tries, scale=1.0, offset=0.0, ages=AGES, rounds=80):
+def hope(gap, n_tries, scale=1.0, offset=0.0, ages=AGES, rounds=80, **keywords):
     """For two coins tossed in each step, which pay `scale` on heads; the first was seen `n_tries` times at `gap`."""
-    keywords = {"transitions": np.full((2, 2), 0.5), "rewards": [offset, offset + scale], "unlabeled_prob": 0}
+    keywords |= {"transitions": np.full((2, 2), 0.5), "rewards": [offset, offset + scale], "unlabeled_prob": 0}
     dynamics = Dynamics.of(gym.make("RMAB-CRE-v0", n_arms=2, **keywords).unwrapped.problem)
     zeros = np.zeros(n_tries, int)
     counts = Counts.of(2, LAYOUT.records(zeros, zeros, zeros + gap, zeros))
@@ -55,6 +55,11 @@ def test_hope_is_left_only_for_waits_unlike_those_tried(scale, offset):
 def test_hope_is_small_in_the_first_rounds_and_once_the_waits_have_had_their_trial():
     first, during, after = (hope(4, 9, rounds=rounds)[1, -1] for rounds in (1, 80, 1e6))
     assert 0 < max(first, after) < during / 4
+
+
+def test_contacts_that_fail_lessen_hope_without_ending_it():
+    # One contact in four succeeds, which quarters the scatter of its gain. Hope in those units is halved.
+    np.testing.assert_allclose(hope(4, 9, contact_prob=0.25), hope(4, 9) / 8)
 
 
 def test_a_grid_of_every_age_gives_the_same_hope():
