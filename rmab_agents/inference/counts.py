@@ -20,9 +20,12 @@ class Layout:
     restarts_to_zero: bool = False
 
     @property
+    def learns_restart(self) -> bool:
+        return self.contact == "restart" and not self.restarts_to_zero
+
+    @property
     def n_rows(self) -> int:
-        added = {"none": 0, "restart": int(not self.restarts_to_zero), "learned": self.n_states}
-        return self.n_states + added[self.contact]
+        return 2 * self.n_states if self.contact == "learned" else self.n_states + self.learns_restart
 
     def matrices(self, rows: Array) -> tuple[Array, Array]:
         """P0 `[..., states, states]` and P1 `[..., origins, states]`, where a restart has one origin."""

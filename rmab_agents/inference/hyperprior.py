@@ -63,7 +63,7 @@ class Hyperprior:
             [untied @ self._tie, _ENTRY_SPREAD * self._directions[RESPONSE_FACTOR:].reshape(-1, size)]
         )
         self._skips = np.zeros_like(self._directions)
-        self._skips[DRIFT_FACTOR] = _skipped(layout) * (layout.n_rows == layout.n_states + 1)
+        self._skips[DRIFT_FACTOR] = _skipped(layout) * layout.learns_restart
         self._sizes = [len(self.patterns), self._directions.size, len(self._scales), size, 1, 1, self.n_factors, 1]
         self.size = sum(self._sizes)
         self._basis = contrasts(*self._shape)
