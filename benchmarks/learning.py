@@ -19,7 +19,7 @@ from rmab_gym.families import FAMILIES
 OTHERS = ["rb-stein-paper", "random", "myopic", "whittle"]
 
 
-def _shares(names, quick, n_seeds, others=OTHERS, **keywords):
+def _shares(names, quick, n_seeds=30, others=OTHERS, **keywords):
     """In each span, the default's share of the bound with round robin's after it; then the others' second halves."""
     n_steps = 100 if quick else 1000
     spans = {
@@ -43,21 +43,21 @@ def _shares(names, quick, n_seeds, others=OTHERS, **keywords):
 
 def built_in(quick):
     """50 arms, budget 10, 1,000 steps, no unlabeled transitions."""
-    _shares(list(families.BUILT_IN), quick, 20, unlabeled_prob=0)
+    _shares(list(families.BUILT_IN), quick, unlabeled_prob=0)
 
 
 def other_families(quick):
-    _shares([*families.TEN_STATES, *families.OTHERS], quick, 10, unlabeled_prob=0)
+    _shares([*families.TEN_STATES, *families.OTHERS], quick, unlabeled_prob=0)
 
 
 def with_noise(quick):
-    _shares(families.NAMES, quick, 10, [], unlabeled_prob=0.25, contact_prob=0.7)
+    _shares(families.NAMES, quick, others=[], unlabeled_prob=0.25, contact_prob=0.7)
 
 
 def run_time(quick):
     header("family, states", "seconds for one run")
     RBStein(families.make("growth, 2", 0)).learn(30)  # loads the compiled code
-    for name in families.BUILT_IN:
+    for name in families.NAMES[: 1 if quick else None]:
         started = time.perf_counter()
         RBStein(families.make(name, 0, unlabeled_prob=0), seed=0).learn(50 if quick else 1000)
         row(name, f"{time.perf_counter() - started:.1f}")
@@ -136,7 +136,7 @@ def few_arms(quick):
 
 def one_contact(quick):
     """A budget of 1 for 50 arms."""
-    _shares(["symmetric, 2", "growth, 4"], quick, 10, budget=1)
+    _shares(["symmetric, 2", "growth, 4"], quick, n_seeds=10, budget=1)
 
 
 def ppo(quick):
