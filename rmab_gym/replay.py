@@ -50,9 +50,11 @@ class ReplayEnv(ContactEnv):
         n_steps, n_arms = panel.shape
         paid = None if rewards is None else checks.finite_array("rewards", rewards)
         if edges is None:
+            expected = "a whole number from -1 up; give measurements as amounts, with bins"
+            _require("states", panel, (panel % 1 == 0) & (panel >= FAILS), expected)
             n_states = max(2, int(panel.max()) + 1 if paid is None or not paid.ndim else paid.shape[-1])
             expected = f"a whole number from -1 to {n_states - 1}, since there are rewards for {n_states} states"
-            _require("states", panel, (panel % 1 == 0) & (panel >= FAILS) & (panel < n_states), expected)
+            _require("states", panel, panel < n_states, expected)
         else:
             n_states = len(edges) + 1
             _require("amounts", panel, panel >= 0, "0 or more")
@@ -107,7 +109,7 @@ class _Playback:
 
 def _panel(name: str, values: ArrayLike | None) -> Array:
     try:
-        panel = np.array(values, dtype=np.float64)
+        panel = np.array(np.ma.asarray(values, np.float64).filled(np.nan))
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must be numbers of shape [steps, arms], with no holes and rows of one length"

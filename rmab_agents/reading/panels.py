@@ -37,7 +37,7 @@ def read_panel(source: Any, amounts: str | None = None, **read_options: Any) -> 
         raise ValueError("a replay uses only each arm's states or amounts; leave out --action, --features and --roster")
     if amounts is None:
         rows = read_rows(source, options, read_states)
-        (states, labels), (cells, shape) = rows.values, _cells(rows, "a blank state")
+        (states, labels), (cells, shape) = rows.values, _cells(rows, "a blank state", "keeping the highest state")
         values = np.full(shape, UNLABELED)
         np.maximum.at(values, cells, states)
         return Panel(values, len(labels), None, rows.table.notes)
@@ -52,7 +52,7 @@ def read_panel(source: Any, amounts: str | None = None, **read_options: Any) -> 
         flows = read_rows(source, options if options.wide else replace(options, state=amounts), _read_amounts)
     except ValueError as error:
         raise ValueError(str(error).replace("--state ", "--amounts ")) from None
-    cells, shape = _cells(flows, "an amount of 0")
+    cells, shape = _cells(flows, "an amount of 0", "adding their amounts; if exports overlap, remove the repeats first")
     totals = np.zeros(shape)
     np.add.at(totals, cells, flows.values)
     return Panel(totals, n_states, edges, flows.table.notes)
@@ -65,7 +65,7 @@ def _read_amounts(column: Column, options: ReadOptions) -> Array:
     return numbers[column.codes]
 
 
-def _cells(rows: Rows[Any], filler: str) -> tuple[tuple[Array, Array], tuple[int, int]]:
+def _cells(rows: Rows[Any], filler: str, merging: str) -> tuple[tuple[Array, Array], tuple[int, int]]:
     """Each row's step and arm, and the panel's shape."""
     arms, numbers = np.unique(np.array(rows.ids.values, object), return_inverse=True)
     first, clock = int(rows.periods.min()), rows.clock
@@ -86,5 +86,5 @@ def _cells(rows: Rows[Any], filler: str) -> tuple[tuple[Array, Array], tuple[int
         )
     note_near_misses(arms, rows.table.notes)
     if n_merged := len(step) - len(filled):
-        rows.table.notes.append(f"{n_merged:,} row(s) were merged with another of the same arm and period.")
+        rows.table.notes.append(f"{n_merged:,} row(s) were merged with another of the same arm and period, {merging}.")
     return (step, arm), (n_steps, n_arms)

@@ -65,6 +65,8 @@ def test_learners_train_on_it_and_oracles_refuse_it(form, tmp_path):
         ({"states": [[0, 1]]}, "at least 2"),
         ({"states": [[0, 1], [0]]}, "rows of one length"),
         ({"states": [[0, 1], [0, np.nan]]}, "step 1 of arm 1.*holes"),
+        ({"states": np.ma.masked_equal([[0, 1], [2, 0]], 2)}, "step 1 of arm 0.*holes"),
+        ({"states": [[0, 0.5], [1, 0]]}, "give measurements as amounts"),
         ({"states": [[0, 1], [2, 0]], "rewards": [0, 1]}, "step 1 of arm 0.*2 states"),
         ({"amounts": [[1], [-2]], "bins": [1]}, "0 or more"),
         ({"amounts": [[1], [2]], "bins": [5, 1]}, "rising"),

@@ -11,6 +11,7 @@ def test_states_come_as_steps_by_arms(folder):
     panel = read_panel(write(folder / "panel.csv", text))
     assert (panel.values.tolist(), panel.n_states, panel.bins) == ([[0, 1], [-1, 2]], 3, None)
     assert "1 row(s) were merged" in panel.notes[-1]
+    assert "highest state" in panel.notes[-1]
 
 
 @pytest.mark.parametrize(("text", "wide"), [(FLOWS, False), ("stop,7,8\na,0,2.5\nb,1,7\n", True)])
