@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rmab_agents.agents.selection import check_max_age, choose
-from rmab_agents.analysis import wording
+from rmab_agents.analysis import surprises, wording
 from rmab_agents.analysis.fitted import FittedArms, unusable_values
 from rmab_agents.analysis.forecasts import Outlook
 from rmab_agents.planning.planner import leading_indices
@@ -109,7 +109,7 @@ def _brought_up_to_date(
         raise ValueError(f"{', '.join(sorted(stray))} can be given only with a newer log (--log)")
     if "features" in overrides:
         raise ValueError("a plan uses the features that the model was fitted with; to change them, fit again")
-    options, n_known = for_newer_log(model.read_options, overrides), model.n_arms
+    options, n_known, fitted_to = for_newer_log(model.read_options, overrides), model.n_arms, model.last_period
     known = unusable_values(model.log, model.encoding)
     if log is not None:
         newer = as_log(log, overrides) if isinstance(log, ContactLog) else read_table(log, options, model.log)
@@ -127,7 +127,7 @@ def _brought_up_to_date(
     notes += [note for note in unusable_values(model.log, model.encoding) if note not in known]
     if new := sorted(model.arms[n_known:]):
         notes.append(f"{len(new)} new arm(s) were added: {', '.join(new[:10])}{', ...' * (len(new) > 10)}.")
-    return model
+    return model if log is None else surprises.caught_up(model, fitted_to, notes)
 
 
 def _records(model: FittedArms, today: int) -> pd.DataFrame:

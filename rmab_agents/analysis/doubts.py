@@ -70,11 +70,15 @@ def of_the_fit(log: ContactLog, contact: str, objective: str, converged: bool) -
 
 def of_the_options(log: ContactLog, season: str | float | None, fitted: Estimator, encoding: Encoding) -> list[str]:
     """What the user asked for and the fit could not use."""
+    varies, owners = (
+        np.ptp(fitted.features.columns, axis=0) > 0,
+        [encoding.names[term] for term in fitted.features.terms],
+    )
     found = [
-        f"The feature {name!r} cannot be used: it has no numbers that differ, and no label that two arms share."
+        f"The feature {name!r} cannot be used: it is the same for all arms, or has no label that two arms share."
         " Check its column, or leave it out of --features."
         for name in log.options.get("features", [])
-        if not encoding.labels.get(name) and len(encoding.numbers.get(name, [[]])[0]) < 2
+        if not varies[[name == owner for owner in owners]].any()
     ]
     if str(season).strip().lower() not in ("none", "auto") and not fitted.scope.cycles:
         found.append(

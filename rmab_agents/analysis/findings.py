@@ -78,7 +78,11 @@ def seasons(model: FittedArms) -> list[Facts]:
     names = {length: name for name, length in named_cycles(model.log).items()}
     for cycle in calendar.cycles:
         columns = [column for wave in calendar.waves if wave[0] == cycle for column in calendar.pair(*wave)]
-        if not model.prior.coefficients[:, columns].any():
+        is_shared = bool(model.prior.coefficients[0, columns].any())
+        differs = model.prior.coefficients[1:, columns].any() or any(
+            one.column in columns for one in model.prior.levels
+        )
+        if not (is_shared or differs):
             continue
         phases = pd.Series(sightings.period).groupby(_phases(model, sightings.period, cycle, names.get(cycle)))
         parts = [periods.to_numpy() for _, periods in phases if len(periods) >= _LEAST_SIGHTINGS]
@@ -87,7 +91,8 @@ def seasons(model: FittedArms) -> list[Facts]:
             for periods in parts
         ]
         if len(profile) > 1:
-            found.append({"cycle": names.get(cycle), "length": float(cycle), "profile": profile})
+            facts = {"cycle": names.get(cycle), "length": float(cycle), "shared": is_shared, "differs": bool(differs)}
+            found.append(facts | {"profile": profile})
     return found
 
 

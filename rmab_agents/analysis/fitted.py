@@ -132,6 +132,7 @@ class FittedArms:
         arms = list(dict.fromkeys([*known.arms, *ids]))
         n_new = len(arms) - self.n_arms
         newer = replace(newer, arm=pd.Index(arms).get_indexer(ids)[newer.arm])
+        notes += _lowered_states(known, newer)
         if self.is_summarised:
             counted = np.pad(
                 np.where(self.last_state == UNLABELED, -np.inf, self.last_seen), (0, n_new), constant_values=-np.inf
@@ -154,6 +155,25 @@ class FittedArms:
             attempts=log.attempts() + np.pad(self.attempts - known.attempts(), ((0, n_new), (0, 0))),
             last_period=int(newer.period.max(initial=self.last_period)),
         )
+
+
+def _lowered_states(known: ContactLog, newer: ContactLog) -> list[str]:
+    """A note on entries of `newer` that may be corrections, or second visits. Both logs number their arms alike."""
+    if not (len(known.arm) and len(newer.arm)):
+        return []
+    span = np.ptp(np.concatenate([known.period, newer.period])) + 1
+    known_keys, keys = (log.arm * span + log.period for log in (known, newer))
+    match = np.searchsorted(known_keys, keys).clip(max=len(known_keys) - 1)
+    lower = np.flatnonzero(
+        (known_keys[match] == keys) & (newer.state != UNLABELED) & (newer.state < known.state[match])
+    )
+    if not len(lower):
+        return []
+    arm, when = known.arms[newer.arm[lower[0]]], known.clock.label(newer.period[lower[0]])
+    return [
+        f"{len(lower):,} visit(s) have a lower state in the newer log than in the model, such as {arm!r} at {when}."
+        " The higher one was kept; if these are corrections, fit again."
+    ]
 
 
 def sightings_of(log: ContactLog, layout: Layout) -> Sightings:

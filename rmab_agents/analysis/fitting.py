@@ -93,7 +93,8 @@ def fit(
     advance_to = progress or (lambda share: None)
     with one_thread():
         converged = estimator.fit(sightings, _ITERATIONS, lambda share: advance_to(_ESTIMATION_SHARE * share))
-        posterior = Posterior.shared(estimator.population(), estimator.features, sightings)
+        population = estimator.population().with_odd_arms() if pooling == "partial" else estimator.population()
+        posterior = Posterior.shared(population, estimator.features, sightings)
         estimate, typical = _mean_arm(estimator, posterior, rng)
         effect = contact_effect(estimator, estimator.sample(sightings), worth) if contact == "learned" else None
         prior, sets = posterior.population, posterior.sets

@@ -51,10 +51,12 @@ def _season(season: Facts, unit: str) -> str:
     span, at = {"year": ("the year", "in"), "week": ("the week", "on")}.get(
         season["cycle"], (f"a cycle of about {counted(round(season['length'], 1), unit)}", "around")
     )
+    if not season["shared"]:
+        return f"Over {span}, arms rise and fall at different times, with no clear pattern common to all."
     return (
         f"Over {span}, visits find most {at} {high['when']}, with an expected worth of {high['worth']:,.2f},"
         f" and least {at} {low['when']}, with {low['worth']:,.2f}."
-    )
+    ) + " The pattern differs between arms." * season["differs"]
 
 
 def _no_season(model: FittedArms) -> str:

@@ -83,6 +83,19 @@ class Sightings(NamedTuple):
         sizes = np.bincount(self.arm)
         return np.arange(len(self.arm)) - (np.cumsum(sizes) - sizes)[self.arm], sizes[self.arm]
 
+    def thinned(self, most: int) -> "Sightings":
+        """All, or if they are more, about `most`: a run of consecutive ones from each of some of the arms."""
+        if len(self.arm) <= most:
+            return self
+        arms, position, sizes = np.unique(self.arm, return_inverse=True, return_counts=True)
+        longest = max(64, most // len(arms))
+        n_kept = min(len(arms), int(most / np.minimum(sizes, longest).mean()))
+        rank, size = self.ranks()
+        # Runs start at staggered places, so that together they cover the calendar.
+        first = ((size - longest + 1).clip(0) * (position * (np.sqrt(5) - 1) / 2 % 1)).astype(int)
+        is_kept = np.isin(self.arm, arms[np.linspace(0, len(arms) - 1, n_kept).astype(int)])
+        return self.take(is_kept & (first <= rank) & (rank < first + longest))
+
 
 @dataclass(frozen=True)
 class Counts:

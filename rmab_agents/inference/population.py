@@ -8,10 +8,11 @@ z and the noise are the arm's own, and are drawn anew with a small chance in eac
 the calendar's columns, weighted by the arm's features, and of levels that are tracked as sightings come in.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.special
 
 from rmab_agents.inference.calendar import Calendar
@@ -26,6 +27,8 @@ EVERYONE, EACH_ARM = -1, -2
 AVERAGED = -1
 #: The factors are pace, drift and, where a contact has rows of its own, response.
 PACE_FACTOR, DRIFT_FACTOR, RESPONSE_FACTOR = range(3)
+# The share of arms that are unlike all the rest, and how far they are shifted from the typical one.
+_ODD_SHARE, _ODD_SHIFTS = 0.005, np.linspace(-6, 6, LANES)
 
 
 class Features(NamedTuple):
@@ -94,6 +97,22 @@ class Population:
         factors, nothing = np.zeros((draws.shape[1], 0)), np.zeros((1, len(Calendar().terms)))
         return cls(
             draws, np.zeros(draws.shape[2:]), factors, np.zeros((1, 0)), np.zeros(0), np.zeros(0), nothing, hazard
+        )
+
+    def with_odd_arms(self) -> "Population":
+        """With a few unlikely draws far above and below the typical arm, which no Gaussian fit leaves room for.
+
+        They lie on a further factor of their own, whose narrowing sets their weight.
+        """
+        n_draws, n_odd = self.draws.shape[1], len(_ODD_SHIFTS)
+        typical = scipy.special.softmax(np.log(self.draws[0] + 1e-300).mean(axis=0), axis=-1)
+        return replace(
+            self,
+            draws=np.concatenate([self.draws, self.shifted(typical, _ODD_SHIFTS)[None]], axis=1),
+            factors=scipy.linalg.block_diag(self.factors, np.ones((n_odd, 1))),
+            leanings=np.pad(self.leanings, ((0, 0), (0, 1))),
+            narrowing=np.append(self.narrowing, -2 * np.log(_ODD_SHARE * n_draws / n_odd)),
+            lapse=np.append(self.lapse, 0),
         )
 
     def priors(self, features: Features) -> Array:

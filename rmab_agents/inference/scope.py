@@ -46,20 +46,7 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, sightings: Sightings, features: Features, most: int) -> "Sample":
-        if len(sightings.arm) > most:
-            sightings = _thinned(sightings, most)
+        sightings = sightings.thinned(most)
         arms, position = np.unique(sightings.arm, return_inverse=True)
         sightings = sightings._replace(arm=position)
         return cls(sightings, features.select(arms), RunningLikelihood(sightings, len(arms)))
-
-
-def _thinned(sightings: Sightings, most: int) -> Sightings:
-    """About `most` of them: a run of consecutive ones from each of some of the arms."""
-    arms, position, sizes = np.unique(sightings.arm, return_inverse=True, return_counts=True)
-    longest = max(64, most // len(arms))
-    n_kept = min(len(arms), int(most / np.minimum(sizes, longest).mean()))
-    rank, size = sightings.ranks()
-    # Runs start at staggered places, so that together they cover the calendar.
-    first = ((size - longest + 1).clip(0) * (position * (np.sqrt(5) - 1) / 2 % 1)).astype(int)
-    is_kept = np.isin(sightings.arm, arms[np.linspace(0, len(arms) - 1, n_kept).astype(int)])
-    return sightings.take(is_kept & (first <= rank) & (rank < first + longest))

@@ -55,9 +55,10 @@ def choose_columns(table: Table, options: ReadOptions) -> Choice:
         chooser.chosen[missing[0]] = chooser.free()
     elif missing:
         flags = " and ".join(f"--{role}" for role in missing)
+        aside = ". Columns in --features were not considered" if chooser.features - {None} else ""
         raise ValueError(
             f"cannot tell which column holds the {' or the '.join(missing)}; choose with {flags} from"
-            f" {headers.listing(table.names)}"
+            f" {headers.listing(table.names)}{aside}"
         )
     if "arm" in guessed:
         chooser.weigh_other_arms()

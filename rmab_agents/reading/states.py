@@ -41,6 +41,7 @@ def label_key(label: str) -> str:
 
 def read_actions(column: Column) -> Array:
     """For each row, whether it was a contact."""
+    column.refuse(column.marks(is_blank), "does not say whether the row was a contact; fill such cells with yes or no")
     column.refuse(
         column.marks(lambda value: as_answer(value) is None),
         "is neither yes nor no, which --action needs; write yes/no or 1/0",

@@ -1,8 +1,11 @@
 """Arms that differ, drift and follow seasons, and a model that goes on learning. Every log here is simulated."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import logit
 from simulated import contacts, panel
 
 from rmab_agents import backtest, fit, read_log
@@ -42,6 +45,53 @@ def test_a_newer_log_teaches_of_new_arms(varied, pooling, first):
     newer = pd.concat([visits("rich", [1] * 18 + [0, 0], first), visits("poor", [0] * 20, first)])
     worth = expected(model, log=newer, date=105)
     assert worth["rich"] > worth["poor"] + 0.25
+
+
+def alike(before, after, seed, n_later=30):
+    """Forty like arms with no memory, whose chance of state 1 is `before` for 60 periods and then `after`."""
+    odds = logit(np.repeat([before, after], [60, n_later]))[:, None] + np.zeros(40)
+    return contacts(panel(odds, np.random.default_rng(seed), stickiness=0))
+
+
+@pytest.mark.parametrize(("usual", "odd"), [(0.15, 0.9), (0.85, 0.1)])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_arm_unlike_all_the_fitted_ones_is_believed(usual, odd, seed):
+    model = fit(alike(usual, usual, seed, n_later=0), **LOOKING)
+    newer = visits("odd", np.tile(np.arange(10) > 0, 2) == (odd > 0.5), 60).astype({"state": int})
+    for date in (99, 100):
+        worth = expected(model, log=newer, date=date)
+        assert worth.pop("odd") == pytest.approx(odd, abs=0.2)
+        assert worth.mean() == pytest.approx(usual, abs=0.06)
+
+
+@pytest.mark.parametrize(("before", "after", "word"), [(0.15, 0.85, "higher"), (0.7, 0.3, "lower")])
+def test_a_change_of_all_arms_after_the_fit_is_followed_and_named(before, after, word):
+    rows = alike(before, after, seed=0)
+    contact_list = fit(rows.query("period < 60"), **LOOKING).plan(40, log=rows)
+    assert contact_list["expected_reward"].mean() == pytest.approx(after, abs=0.15)
+    assert re.match(f"since about (60|61|62), visits have found {word}", contact_list.attrs["warnings"][0])
+    unchanging = fit(rows.query("period < 60"), pooling="full", **LOOKING)
+    assert "may be far off" in unchanging.plan(40, log=rows).attrs["warnings"][0]
+
+
+@pytest.mark.parametrize("chance", [0.02, 0.3])
+def test_newer_rows_like_the_old_ones_get_no_warning(chance):
+    rows = alike(chance, chance, seed=1, n_later=200)
+    assert not fit(rows.query("period < 60"), **LOOKING).plan(40, log=rows).attrs["warnings"]
+
+
+def test_an_arm_fitted_alone_can_outgrow_its_particles(varied):
+    model = fit(varied, pooling="none", **LOOKING)
+    assert not model.plan(1, log=visits("new", [1, 0], 60)).attrs["warnings"]
+    assert "too narrow: 'new'" in model.plan(1, log=visits("new", [1, 0] * 100, 60)).attrs["warnings"][0]
+
+
+def test_a_state_that_a_newer_log_lowers_is_named(varied):
+    model, row = fit(varied, pooling="full", **LOOKING), varied.query("state == 1").iloc[-1]
+    assert "lower state" not in " ".join(model.plan(1, log=varied).attrs["notes"])
+    corrected = varied.assign(state=varied["state"].mask(varied.index == row.name, 0))
+    note = f"1 visit(s) have a lower state in the newer log than in the model, such as '{row.arm}' at {row.period}."
+    assert note in " ".join(model.plan(1, log=corrected).attrs["notes"])
 
 
 @pytest.mark.parametrize("pooling", ["partial", "full", "none"])
@@ -147,6 +197,13 @@ def test_a_weekly_cycle_is_found_in_dates_and_a_trend_is_not_carried_on():
     assert years_on == pytest.approx(wednesday, abs=0.1)
 
 
+def test_a_cycle_that_arms_follow_at_opposite_times_is_reported():
+    waves = 2 * np.sin(2 * np.pi * np.arange(100)[:, None] / 7) * np.resize([1, -1], 40)
+    model = fit(contacts(panel(waves, np.random.default_rng(0), stickiness=0)), season=7, **LOOKING)
+    assert [season["differs"] for season in model.to_dict()["findings"]["seasons"]] == [True]
+    assert "No repeating season" not in model.summary()
+
+
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
@@ -156,6 +213,7 @@ def test_a_weekly_cycle_is_found_in_dates_and_a_trend_is_not_carried_on():
         ({"season": 7, "pooling": "none"}, "--pooling"),
         ({"features": "height"}, "'height' is not a column"),
         ({"action": "period"}, "cannot tell|neither yes nor no"),
+        ({"features": "arm"}, "Columns in --features were not considered"),
     ],
 )
 def test_a_wrong_option_is_named(varied, keywords, message):
@@ -178,9 +236,15 @@ def test_a_feature_is_used_however_it_is_written(seasonal, spelt):
     assert model.prior.coefficients[1, 0] > 0.2
 
 
+def test_ticks_and_blanks_for_contacts_are_told_what_to_fill_in(varied):
+    with pytest.raises(ValueError, match="'called' does not say whether the row was a contact; fill"):
+        fit(varied.assign(called=np.resize(["x", ""], len(varied))), action="called")
+
+
 def test_what_cannot_be_used_is_said(seasonal):
     rows, roster = seasonal
-    model = fit(rows, roster=roster.assign(site="s" + roster["arm"].astype(str)), features="region,site", season=365)
-    assert "'site' cannot be used" in " ".join(model.warnings)
+    roster = roster.assign(site="s" + roster["arm"].astype(str), country="Wales")
+    model = fit(rows, roster=roster, features="region,site,country", season=365)
+    assert re.findall(r"'(\w+)' cannot be used", " ".join(model.warnings)) == ["site", "country"]
     assert "shorter than one cycle" in " ".join(model.warnings)
     assert "'nroth'" in " ".join(model.plan(1, roster=pd.DataFrame({"arm": ["new"], "region": "nroth"})).attrs["notes"])
