@@ -75,6 +75,7 @@ def plan(model: FittedArms, request: Request, log: Any, roster: Any, read_option
     is_due = indices[chosen].astype(np.float32) < np.float32(best_left)  # at the precision of `choose`
     if request.drop_after is None:
         notes += _stale_arms(model, arms, today)
+    notes += _untried_waits(model, listed)
     contacts = pd.DataFrame(
         {
             "rank": np.arange(1, len(chosen) + 1),
@@ -153,6 +154,21 @@ def _stale_arms(model: FittedArms, arms: pd.DataFrame, today: int) -> list[str]:
     return [
         f"{len(stale):,} arm(s) went unseen for the log's last {stale.min():,} {model.clock.unit}(s) or more:"
         f" {some(stale.index)}. If they are closed cases, leave them out with --drop-after or --exclude."
+    ]
+
+
+def _untried_waits(model: FittedArms, listed: pd.DataFrame) -> list[str]:
+    """A note on the listed arms that have waited far longer than nearly any visit in the log did."""
+    gaps = model.posterior.sightings.gap
+    if model.is_summarised or not len(gaps):
+        return []
+    longest = 1 + int(np.quantile(gaps, 0.99))
+    n_beyond = np.count_nonzero((listed["unseen"] >= 2 * longest) & (listed["last_state"] != UNLABELED))
+    if not n_beyond:
+        return []
+    return [
+        f"{n_beyond} of these have waited over {wording.counted(2 * longest, model.clock.unit)}, far longer than nearly"
+        " any wait in the log. Their expected rewards are guesses, and may lie outside the ranges shown."
     ]
 
 

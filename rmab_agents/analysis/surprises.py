@@ -1,35 +1,43 @@
 """Whether the rows that came after a fit have outgrown it, and what a plan can do about that without fitting again."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from rmab_agents.analysis.fitted import FittedArms
+from rmab_agents.analysis.fitted import FittedArms, feature_table
 from rmab_agents.inference.levels import choose_levels
 from rmab_agents.inference.posterior import Posterior
 from rmab_agents.reading.table import WARNING, some
+from rmab_gym.checks import Array
 
-# A change must be this many standard errors, since every period is tried as its start; and this many standard
+# A change must be this many standard errors, since many periods are tried as its start; and this many standard
 # deviations of one sighting, since in a long log even a slight one is clear.
 _CLEAR, _SLIGHT = 4.5, 0.1
-_MOST_SIGHTINGS, _N_SEARCHES = 30_000, 2
+_MOST_STARTS, _MOST_SIGHTINGS, _N_SEARCHES = 200, 30_000, 2
 # An interval says little once an arm's weight rests on fewer draws than this.
 _LEAST_DRAWS = 3
+
+
+class _Change(NamedTuple):
+    evidence: float  # the squared standard errors, less an allowance for the groups and states that were tried
+    start: int
+    has_risen: bool
+    example: int  # an arm of the group
 
 
 def caught_up(model: FittedArms, fitted_to: int, notes: list[str]) -> FittedArms:
     """`model`, with its levels chosen again if the sightings after the period `fitted_to` show a shared change."""
     if model.is_summarised:
         notes += _overtaxed_arms(model)
-    change = _shared_change(model.posterior, fitted_to) if model.last_period > fitted_to else None
+    change = _change_in_words(model, fitted_to) if model.last_period > fitted_to else None
     if change is None:
         return model
-    start, has_risen = change
     can_follow = model.pooling == "partial" and model.prior.hazard > 0
-    outcome = "allows for that roughly" if can_follow else "may be far off"
+    outcome = "allows for it only roughly" if can_follow else "may be far off"
     notes.append(
-        f"{WARNING}since about {model.clock.label(start)}, visits have found {'higher' if has_risen else 'lower'}"
-        f" states than the model expected. This plan {outcome}; fit again on the whole log."
+        f"{WARNING}{change} than the model expected, so things have changed or the fit saw too little."
+        f" This plan {outcome}; fit again on the whole log."
     )
     if not can_follow:
         return model
@@ -39,23 +47,68 @@ def caught_up(model: FittedArms, fitted_to: int, notes: list[str]) -> FittedArms
     return replace(model, prior=sample.population)
 
 
-def _shared_change(posterior: Posterior, fitted_to: int) -> tuple[int, bool] | None:
-    """The period after `fitted_to` from which the forecasts are most clearly off, and whether they were too low."""
-    laws, (*_, state, period) = posterior.track.laws, posterior.sightings
-    states = np.arange(laws.shape[1])
-    errors, variances = state - laws @ states, laws @ states**2 - (laws @ states) ** 2
-    periods, when = np.unique(period, return_inverse=True)
-    by_period = np.stack([np.bincount(when, part) for part in (errors, errors**2, variances, np.ones(len(when)))])
-    earlier, later = by_period[:, periods <= fitted_to], by_period[:, periods > fitted_to]
-    if not later.size:
+def _change_in_words(model: FittedArms, fitted_to: int) -> str | None:
+    """Of all the arms, or failing that, of those that share a label."""
+    posterior = model.posterior
+    if not (posterior.sightings.period > fitted_to).any():
         return None
-    # Arms may have good and bad periods together, which makes each period's sightings count for fewer.
-    inflation = max(1, np.square(earlier[0]).sum() / (earlier[2].sum() + 1e-9))
-    total, squares, variance, count = later[:, ::-1].cumsum(axis=1)[:, ::-1]
-    scatter = np.sqrt(np.maximum(squares, variance) + 1e-9)
-    clarity = abs(total) / scatter / np.sqrt(inflation) * (abs(total) > _SLIGHT * scatter * np.sqrt(count))
-    start = clarity.argmax()
-    return (int(periods[periods > fitted_to][start]), bool(total[start] > 0)) if clarity[start] > _CLEAR else None
+    errors = _Errors(posterior, fitted_to)
+    change, whom = errors.clearest(np.zeros(model.n_arms, np.int64), n_groupings=1), ""
+    if change.evidence < _CLEAR**2 and (names := list(model.encoding.labels)):
+        by_name = zip(names, posterior.features.labels.T, strict=True)
+        change, name = max((errors.clearest(labels, len(names)), name) for name, labels in by_name)
+        label = feature_table(model.log, model.encoding)[name].iloc[change.example]
+        whom = (
+            f" to arms whose {name} is {label!r}" if isinstance(label, str) else f" to arms whose {name} is {label:g}"
+        )
+    if change.evidence < _CLEAR**2:
+        return None
+    direction = "higher" if change.has_risen else "lower"
+    return f"since about {model.clock.label(change.start)}, visits{whom} have found {direction} states"
+
+
+class _Errors:
+    """The errors in the forecasts of finding each state or a higher one, on both sides of a fit's end."""
+
+    def __init__(self, posterior: Posterior, fitted_to: int) -> None:
+        arm, _, _, state, period = posterior.sightings
+        order = np.argsort(period, kind="stable")
+        earlier, later = (
+            order[side][-_MOST_SIGHTINGS:] for side in (period[order] <= fitted_to, period[order] > fitted_to)
+        )
+        rows, self._is_later = np.concatenate([earlier, later]), np.repeat([False, True], [len(earlier), len(later)])
+        chances = 1 - posterior.track.laws[rows].cumsum(axis=1)[:, :-1].T
+        self._errors = (state[rows] > np.arange(len(chances))[:, None]) - chances
+        self._variances, self._arm, self._period = chances * (1 - chances), arm[rows], period[rows]
+        periods = np.unique(period[later])
+        self._starts = periods[:: 1 + len(periods) // _MOST_STARTS]
+
+    def clearest(self, labels: Array, n_groupings: int) -> _Change:
+        """Among the groups that `labels`, `[arms]`, number from 0. It is one of `n_groupings` that are tried."""
+        group = labels[self._arm]
+        earlier, later = (group >= 0) & ~self._is_later, (group >= 0) & self._is_later
+        if not later.any():
+            return _Change(0.0, 0, False, 0)
+        groups, member = np.unique(group[later], return_inverse=True)
+        cell = member * len(self._starts) + np.searchsorted(self._starts, self._period[later], side="right") - 1
+        occasion = np.unique(self._period[earlier] * len(labels) + group[earlier], return_inverse=True)[1]
+
+        def from_each_start(values: Array) -> Array:
+            sums = np.bincount(cell, values, len(groups) * len(self._starts)).reshape(len(groups), -1)
+            return sums[:, ::-1].cumsum(axis=1)[:, ::-1]
+
+        count, found = from_each_start(np.ones(len(cell))), []
+        allowance = 2 * np.log(n_groupings * len(groups) * len(self._errors))
+        for errors, variances in zip(self._errors, self._variances, strict=True):
+            # A group may have good and bad periods, which makes each period's sightings count for fewer.
+            inflation = np.square(np.bincount(occasion, errors[earlier])).sum() / (variances[earlier].sum() + 1)
+            total = from_each_start(errors[later])
+            scatter = np.maximum(from_each_start(errors[later] ** 2), from_each_start(variances[later])) + 1e-9
+            evidence = total**2 / scatter / max(1, inflation) * (total**2 > _SLIGHT**2 * scatter * count)
+            best = np.unravel_index(evidence.argmax(), evidence.shape)
+            start, example = int(self._starts[best[1]]), int(np.argmax(labels == groups[best[0]]))
+            found.append(_Change(evidence[best] - allowance, start, bool(total[best] > 0), example))
+        return max(found)
 
 
 def _overtaxed_arms(model: FittedArms) -> list[str]:

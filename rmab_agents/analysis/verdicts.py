@@ -17,6 +17,8 @@ from rmab_gym.checks import Array
 RIVALS = {"random": "picking at random", "longest_wait": "longest wait first", "history": "each arm's own history"}
 #: With fewer arms or visits to choose among, the interval itself cannot be trusted.
 _LEAST_ARMS, _LEAST_VISITS = 5, 40
+# With fewer visits that differ from the commonest worth, a narrow interval shows only that nothing was found.
+_LEAST_UNUSUAL = 10
 #: A gain below this many standard deviations of a visit's worth is too small to work for.
 _NEGLIGIBLE = 0.05
 # Periods are a second kind of cluster once there are enough of them to give a variance.
@@ -42,6 +44,7 @@ class Ranking(NamedTuple):
     worth: dict[str, float]  # per visit picked, for the model and each rival
     gain: dict[str, Estimate]  # of the model over each rival
     negligible: float
+    n_unusual: int  # visits whose worth is not the commonest
 
     def to_dict(self) -> dict[str, Any]:
         gain = {name: interval(estimate) for name, estimate in self.gain.items()}
@@ -62,7 +65,7 @@ def rank(visits: Visits) -> Ranking:
     visits = Visits(*(field[has_choice] for field in visits))
     n_visits, n_arms = len(visits.arm), len(np.unique(visits.arm))
     if n_visits < _LEAST_VISITS or n_arms < _LEAST_ARMS:
-        return Ranking(n_visits, n_arms, {}, {}, 0.0)
+        return Ranking(n_visits, n_arms, {}, {}, 0.0, 0)
     scores = {
         "model": visits.forecast,
         "random": np.zeros(n_visits),
@@ -73,7 +76,8 @@ def rank(visits: Visits) -> Ranking:
     surplus = visits.worth - pd.Series(visits.worth).groupby(visits.period).transform("mean").to_numpy()
     worth = {name: float(np.average(visits.worth, weights=pick)) for name, pick in picks.items()}
     gain = {name: mean_of(2 * (picks["model"] - picks[name]) * surplus, visits.arm, visits.period) for name in RIVALS}
-    return Ranking(n_visits, n_arms, worth, gain, _NEGLIGIBLE * float(visits.worth.std()))
+    n_unusual = n_visits - int(np.unique(visits.worth, return_counts=True)[1].max())
+    return Ranking(n_visits, n_arms, worth, gain, _NEGLIGIBLE * float(visits.worth.std()), n_unusual)
 
 
 def chance_of_pick(score: Array, period: Array) -> Array:
@@ -124,6 +128,12 @@ def decide(ranking: Ranking, forecast_gain: Estimate) -> Verdict:
             f"{_comparison(ranking, 'longest_wait')}; each arm's own history ranks about as well"
             f" ({ranking.worth['history']:,.2f}), but its forecasts are clearly worse.",
         )
+    if ranking.n_unusual < _LEAST_UNUSUAL:
+        return Verdict(
+            "unclear",
+            f"All but {ranking.n_unusual} of the {ranking.n_visits:,} later visits found the same worth, which is too"
+            " little to tell rankings apart; use a longer log.",
+        )
     hardest = min(unbeaten, key=lambda name: float(gain[name].upper))
     if gain[hardest].upper <= ranking.negligible:
         return Verdict("no better", f"{_comparison(ranking, hardest)}, so the model adds little or nothing.")
@@ -147,8 +157,9 @@ def for_maintaining(verdict: Verdict, contact: str, effect: Estimate | None) -> 
 
 def _comparison(ranking: Ranking, rival: str) -> str:
     mean, lower, upper = ranking.gain[rival]
+    form = ",.2f" if ranking.negligible >= 0.01 else ".4f"
     return (
         f"Choosing among the logged visits of each later period, the model's picks were worth"
-        f" {ranking.worth['model']:,.2f} a visit, which is {abs(mean):,.2f} {'more' if mean >= 0 else 'less'} than by"
-        f" {RIVALS[rival]} (90% interval {lower:+,.2f} to {upper:+,.2f})"
+        f" {ranking.worth['model']:{form}} a visit, which is {abs(mean):{form}} {'more' if mean >= 0 else 'less'}"
+        f" than by {RIVALS[rival]} (90% interval {lower:+{form}} to {upper:+{form}})"
     )

@@ -74,6 +74,28 @@ def test_a_change_of_all_arms_after_the_fit_is_followed_and_named(before, after,
     assert "may be far off" in unchanging.plan(40, log=rows).attrs["warnings"][0]
 
 
+def test_groups_that_change_places_after_the_fit_are_followed_and_named():
+    sides = np.resize([1, -1], 60)
+    rows = contacts(panel(1.5 * np.outer(np.repeat([1, -1], [80, 20]), sides), np.random.default_rng(0), stickiness=0))
+    rows = rows.assign(side=np.where(sides[rows["arm"]] > 0, "east", "west"))
+    contact_list = fit(rows.query("period < 80"), features="side", **LOOKING).plan(20, log=rows)
+    assert (sides[contact_list["arm"].astype(int)] < 0).all()
+    assert re.search("side is ('east' have found lower|'west' have found higher)", contact_list.attrs["warnings"][0])
+
+
+def test_a_state_first_seen_after_the_fit_is_a_change_even_if_the_mean_stays():
+    rng, rows = np.random.default_rng(0), alike(0.5, 0.4, seed=0, n_later=60)
+    rows = rows.assign(state=rows["state"] * np.where((rows["period"] >= 60) & (rng.random(len(rows)) < 0.25), 2, 1))
+    model = fit(rows.query("period < 60"), states=[0, 1, 2], contact="none")
+    assert "fit again" in model.plan(1, log=rows).attrs["warnings"][0]
+
+
+def test_waits_far_past_those_of_the_log_are_noted(varied):
+    model = fit(varied, pooling="full", **LOOKING)
+    assert "far longer" not in " ".join(model.plan(80).attrs["notes"])
+    assert "5 of these have waited over" in " ".join(model.plan(5, 200).attrs["notes"])
+
+
 @pytest.mark.parametrize("chance", [0.02, 0.3])
 def test_newer_rows_like_the_old_ones_get_no_warning(chance):
     rows = alike(chance, chance, seed=1, n_later=200)

@@ -48,8 +48,18 @@ def test_only_what_simple_rules_miss_is_useful():
 
 
 def test_a_wide_interval_round_nothing_is_unclear():
-    ranking = verdicts.Ranking(50, 10, {"model": 1.0}, dict.fromkeys(verdicts.RIVALS, DOUBTFUL), negligible=0.05)
+    ranking = verdicts.Ranking(50, 10, {"model": 1.0}, dict.fromkeys(verdicts.RIVALS, DOUBTFUL), 0.05, n_unusual=25)
     assert verdicts.decide(ranking, CLEAR).word == "unclear"
+
+
+@pytest.mark.parametrize("n_finds", [0, 2])
+def test_visits_that_found_almost_nothing_cannot_condemn_a_model(n_finds):
+    arm, period = np.divmod(np.arange(2000), 10)
+    forecast, history, wait = np.random.default_rng(0).random((3, 2000))
+    visits = verdicts.Visits(arm, period, 1.0 * (np.arange(2000) < n_finds), forecast, history, wait)
+    verdict = verdicts.decide(verdicts.rank(visits), DOUBTFUL)
+    assert verdict.word == "unclear"
+    assert f"All but {n_finds} of the 2,000" in verdict.reason
 
 
 @pytest.mark.parametrize(
