@@ -12,7 +12,7 @@ from rmab_gym.checks import Array
 
 # The log-likelihood that a level must win to be tracked at all.
 _WORTH = 3.0
-_MOST_LABELS, _LEAST_AGREEMENT = 3, 3.0
+_MOST_LABELS, _LEAST_AGREEMENT, _N_STRETCHES = 3, 3.0, 8
 _FIRST_SPREAD = 0.15
 _MOST_MOVES, _LEAST_GAIN = 6, 0.3
 
@@ -63,7 +63,7 @@ def _improved(best: _Shape, gain_of: Callable[[_Shape], float], span: float) -> 
 
 
 def _telling_labels(posterior: Posterior, tracker: Tracker) -> list[int]:
-    """The few features whose labels best mark out arms that surprise in the same way, in a period or over all."""
+    """The few features whose labels best mark out arms that surprise alike: in a period, a stretch or over all."""
     (arm, _, _, state, period), labels = posterior.sightings, posterior.features.labels
     if not labels.size:
         return []
@@ -77,10 +77,11 @@ def _telling_labels(posterior: Posterior, tracker: Tracker) -> list[int]:
         total, squares, fourths = (np.bincount(group, values**power) for power in (1, 2, 4))
         return float((total**2 - squares).sum() / np.sqrt(2 * max((squares**2 - fourths).sum(), 1e-9)))
 
-    by_arm = np.bincount(arm, surprise, len(labels))
-    scores = np.array(
-        [max(agreement(own[arm] * len(when) + when, surprise), agreement(own, by_arm)) for own in labels.T]
-    )
+    scores = np.full(labels.shape[1], -np.inf)
+    for stretch in (when, when * _N_STRETCHES // (when.max() + 1), 0 * when):
+        cells, cell = np.unique(stretch * len(labels) + arm, return_inverse=True)
+        (during, whose), totals = np.divmod(cells, len(labels)), np.bincount(cell, surprise)
+        scores = np.maximum(scores, [agreement(own[whose] * len(when) + during, totals) for own in labels.T])
     return [label for label in np.argsort(-scores)[:_MOST_LABELS].tolist() if scores[label] > _LEAST_AGREEMENT]
 
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import logit
+from scipy.special import expit, logit
 from simulated import contacts, panel
 
 from rmab_agents import backtest, fit, read_log
@@ -81,6 +81,16 @@ def test_groups_that_change_places_after_the_fit_are_followed_and_named():
     contact_list = fit(rows.query("period < 80"), features="side", **LOOKING).plan(20, log=rows)
     assert (sides[contact_list["arm"].astype(int)] < 0).all()
     assert re.search("side is ('east' have found lower|'west' have found higher)", contact_list.attrs["warnings"][0])
+
+
+def test_a_fit_finds_groups_that_change_places_slowly_and_are_seldom_seen():
+    """Within one period such groups hardly agree, and over the whole log their differences cancel."""
+    sides = np.resize([1, -1], 40)
+    odds = 0.8 * np.outer(np.repeat([1, -1], 300), sides)
+    rows = contacts(panel(odds, np.random.default_rng(0), stickiness=0, rate=0.05))
+    model = fit(rows.assign(side=np.where(sides[rows["arm"]] > 0, "east", "west")), features="side", **LOOKING)
+    worth = expected(model)
+    assert np.abs(worth - expit(odds[-1, worth.index.astype(int)])).mean() < 0.115
 
 
 def test_a_state_first_seen_after_the_fit_is_a_change_even_if_the_mean_stays():
