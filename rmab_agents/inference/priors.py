@@ -86,7 +86,7 @@ class _LogitNormalDensity(torch.autograd.Function):
         # One product for all the arms is three times as fast as one for each.
         pull = torch.tensordot(precision, deviations, ([1], [1])).transpose(0, 1)
         ctx.save_for_backward(theta, pull)
-        return logs.addcmul_(deviations, pull, value=0.5).sum(dim=1).neg_()
+        return logs.addcmul(deviations, pull, value=0.5).sum(dim=1).neg_()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
