@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import sys
 from importlib.metadata import version
+from itertools import takewhile
 
 import openpyxl
 import pytest
@@ -109,8 +110,9 @@ def test_a_progress_bar_shows_on_a_terminal(monkeypatch):
         with display.progress_bar("Fitting") as progress:
             progress(0.5)
         print("done", file=terminal, flush=True)
-        assert b"Fitting" in os.read(reader, 4096)
-    os.close(reader)
+        with os.fdopen(reader, "rb") as screen:  # a terminal passes its text on in pieces
+            shown = b"".join(takewhile(lambda line: b"done" not in line, screen))
+    assert b"Fitting" in shown
 
 
 def test_a_plan_without_reasons_can_be_excluded_and_replaced(folder):
