@@ -31,7 +31,9 @@ _FOR_HIDDEN_EFFECTS: dict[str, Any] = {"bonus": 2.0}
 _PLANS_PER_SEASON = 12
 
 # Updates are this share of the steps so far apart, within these limits, until there are ample sightings.
-_UPDATE_GROWTH, _LONGEST_INTERVAL, _LEVEL_INTERVAL, _AMPLE_SIGHTINGS = 0.1, 25, 1, 20_000
+_UPDATE_GROWTH, _LONGEST_INTERVAL, _AMPLE_SIGHTINGS = 0.1, 25, 20_000
+# For this many rounds, all that is known of restart arms may come from one lull or rush of a shared level.
+_FIRST_ROUNDS = 5
 
 _PUBLISHED: dict[str, Any] = {
     "n_particles": 1,
@@ -143,9 +145,14 @@ class RBStein(PlannedAgent):
         n_steps, since_update = self._experience
         if n_steps * self.budget > _AMPLE_SIGHTINGS and not self._learner.has_levels:
             return bool(since_update >= _LONGEST_INTERVAL)
-        follows_levels = self._learner.has_levels and not self._restarts
-        longest = _LEVEL_INTERVAL if follows_levels else _LONGEST_INTERVAL
-        return bool(since_update >= min(max(_UPDATE_GROWTH * n_steps, 2), longest))
+        if self._learner.has_levels and (not self._restarts or self._rounds < _FIRST_ROUNDS):
+            return True
+        return bool(since_update >= min(max(_UPDATE_GROWTH * n_steps, 2), _LONGEST_INTERVAL))
+
+    @property
+    def _rounds(self) -> float:
+        """How often the budget could have gone round these arms."""
+        return float(self._experience[0] * self.budget / self.n_arms)
 
     @property
     def _restarts(self) -> bool:
@@ -187,13 +194,12 @@ class RBStein(PlannedAgent):
     def _replan(self) -> None:
         draw = self.rng.integers(self.settings.n_particles, size=self.n_arms) if self._draws else None
         dynamics, settings = self._dynamics(self._as_now(self._learner.particles)), self.settings
-        rounds = self._experience[0] * self.budget / self.n_arms
         # Where arms follow levels, the gain from waiting is less sure than the chain says, and no rhythm is steady.
-        haste = affordable_haste(rounds) if self._restarts and self._learner.has_levels else 0.0
+        haste = affordable_haste(self._rounds) if self._restarts and self._learner.has_levels else 0.0
         ages = rough_ages(dynamics, self.budget, settings.policy)
         given = dynamics, self.budget, settings.policy
         if self._restarts and not haste and (strength := self._explorer.strength):
-            credit = strength * hope(dynamics, self._learner.counts, self._layout, ages, rounds)
+            credit = strength * hope(dynamics, self._learner.counts, self._layout, ages, self._rounds)
             self._plan, hopeful = plain_and_credited(*given, credit, bonus=settings.bonus, draw=draw, ages=ages)
         else:
             self._plan, hopeful = index_table(*given, bonus=settings.bonus, haste=haste, draw=draw, ages=ages), None

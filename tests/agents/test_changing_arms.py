@@ -3,11 +3,11 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import ROOT, SAMPLE, SAMPLE_STATES, days_and_nights, rewards_of
+from helpers import ROOT, SAMPLE, SAMPLE_STATES, days_and_nights, record, rewards_of
 from scipy.special import expit
 from scipy.stats import spearmanr
 
-from rmab_agents import Model, RBStein, fit, upper_bound
+from rmab_agents import Model, RBStein, RoundRobinAgent, fit, upper_bound
 from rmab_agents.inference.population import AVERAGED, EVERYONE
 
 N_ARMS = 30
@@ -85,3 +85,14 @@ def test_arms_that_fill_by_day_and_not_by_night_share_a_level_and_are_not_taken_
     assert [level[:2] for level in population.levels] == [(EVERYONE, AVERAGED)]
     assert population.hazard < 0.01
     assert spearmanr(agent.indices({"age": np.full(40, 3)}), np.arange(40))[0] > 0.85
+
+
+def test_at_first_it_hears_of_every_step_of_arms_that_fill_together():
+    env = days_and_nights()
+    agent, ages = RBStein(env, seed=0), {"age": np.full(40, 3)}
+    steps = record(RoundRobinAgent(env), env, 5 * 40 // agent.budget - 1)
+    indices = []
+    for step in steps:
+        agent.observe(*step)
+        indices.append(agent.indices(ages))
+    assert np.diff(indices[-5:], axis=0).any(axis=1).all()
