@@ -12,6 +12,8 @@ from rmab_gym.simulator import Observation
 
 FAILS = -1
 _LEAST_STEPS = 2
+# Unless the rewards say otherwise, a state this high is a count or a code such as 99.
+_MOST_GUESSED = 99
 
 
 class ReplayEnv(ContactEnv):
@@ -52,9 +54,7 @@ class ReplayEnv(ContactEnv):
         if edges is None:
             expected = "a whole number from -1 up; give measurements as amounts, with bins"
             _require("states", panel, (panel % 1 == 0) & (panel >= FAILS), expected)
-            n_states = max(2, int(panel.max()) + 1 if paid is None or not paid.ndim else paid.shape[-1])
-            expected = f"a whole number from -1 to {n_states - 1}, since there are rewards for {n_states} states"
-            _require("states", panel, panel < n_states, expected)
+            n_states = _count_states(panel, paid)
         else:
             n_states = len(edges) + 1
             _require("amounts", panel, panel >= 0, "0 or more")
@@ -121,6 +121,19 @@ def _panel(name: str, values: ArrayLike | None) -> Array:
     filler = "-1, for a contact that fails" if name == "states" else "0"
     _require(name, panel, np.isfinite(panel), f"a complete panel: drop the arms with holes, or fill them with {filler}")
     return panel
+
+
+def _count_states(panel: Array, paid: Array | None) -> int:
+    if paid is None or not paid.ndim:
+        expected = (
+            f"under {_MOST_GUESSED}; write -1 for a missing value, or confirm so many states with a reward for each"
+        )
+        _require("states", panel, panel < _MOST_GUESSED, expected)
+        return max(2, int(panel.max()) + 1)
+    n_states = max(2, paid.shape[-1])
+    expected = f"a whole number from -1 to {n_states - 1}, since there are rewards for {n_states} states"
+    _require("states", panel, panel < n_states, expected)
+    return n_states
 
 
 def _edges(bins: ArrayLike) -> Array:

@@ -2,7 +2,7 @@
 
 import copy
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
@@ -16,9 +16,6 @@ from rmab_gym.problem import rules_of
 
 class Saveable(Trainable):
     """An agent that can be written to a file. A subclass adds its own part through the hooks at the end."""
-
-    #: Keywords that older files lack, with the values that give their behaviour.
-    _later_keywords: ClassVar[dict[str, Any]] = {}
 
     def save(self, path: storage.PathLike) -> None:
         """Write all that the agent knows, and its random state, to an `.npz` file. The env is not saved."""
@@ -43,7 +40,7 @@ class Saveable(Trainable):
         with storage.load_archive(_found(path), "agent") as (facts, arrays):
             if facts["agent"] != cls.__name__:
                 raise ValueError(f"{path} holds a {facts['agent']}; open it with {facts['agent']}.load")
-            saved = cls._later_keywords | facts["keywords"]
+            saved = cls._from_saved(facts["keywords"])
             changed = {
                 name
                 for name, value in keywords.items()
@@ -87,6 +84,11 @@ class Saveable(Trainable):
 
     def _keywords(self) -> dict[str, Any]:
         return {"seed": self.seed}
+
+    @classmethod
+    def _from_saved(cls, keywords: dict[str, Any]) -> dict[str, Any]:
+        """The keywords that rebuild an agent, from those in its file."""
+        return keywords
 
     def _state(self) -> dict[str, Array]:
         return {"fixed_luck": self._fixed_luck}

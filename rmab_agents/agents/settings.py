@@ -1,6 +1,7 @@
 """RB-Stein's keywords, and the learner that they describe."""
 
 from dataclasses import dataclass, replace
+from enum import Enum
 from numbers import Real
 from typing import Any, Protocol, runtime_checkable
 
@@ -21,11 +22,17 @@ from rmab_agents.planning.planner import Policy
 from rmab_gym import checks
 from rmab_gym.checks import Array
 
-# What stands for a model in a saved file: one with its log, and one that kept particles in its place.
-_MODEL, _SUMMARY = "model", "summarised model"
+# Keywords that older files lack, with the values that give their behaviour.
+_LATER_KEYWORDS = {"features": None, "season": None, "exploration": 0.0}
 # The most that a restart arm is believed to change: its chance of being drawn anew while every arm is contacted once.
 # In the first rounds, a passing level would otherwise be taken for arms that never stay the same.
 _MOST_CHANGE = 0.02
+
+
+class _SavedModel(Enum):
+    """What stands for a model in a saved file: one with its log, or one that kept particles in its place."""
+
+    WHOLE, SUMMARISED = "model", "summarised model"
 
 
 @runtime_checkable
@@ -43,7 +50,7 @@ class Fitted(Protocol):
 class SteinSettings(ParticleSettings):
     """RB-Stein's keywords, beyond those for its particles. docs/agents.md explains each."""
 
-    prior: str | ArrayLike | LogDensity | Fitted | None = "pooled"
+    prior: str | ArrayLike | LogDensity | Fitted | _SavedModel | None = "pooled"
     features: Any = None
     season: float | None = None
     policy: Policy = "whittle"
@@ -69,7 +76,7 @@ class SteinSettings(ParticleSettings):
         for name in ("bonus", "exploration"):
             if not 0 <= getattr(self, name) < np.inf:
                 raise ValueError(f"{name} must be a number of at least 0, not {getattr(self, name)!r}")
-        if isinstance(self.prior, str) and self.prior not in ("pooled", _MODEL, _SUMMARY):
+        if isinstance(self.prior, str) and self.prior != "pooled":
             raise ValueError(
                 f"prior must be 'pooled', a Model, Dirichlet concentrations, a function or None; got {self.prior!r}"
             )
@@ -84,26 +91,34 @@ class SteinSettings(ParticleSettings):
     def is_pooled(self) -> bool:
         if isinstance(self.prior, Fitted):
             return not self.prior.is_summarised
-        return isinstance(self.prior, str) and self.prior != _SUMMARY
+        return isinstance(self.prior, str) or self.prior is _SavedModel.WHOLE
 
     @property
     def has_model(self) -> bool:
-        return isinstance(self.prior, Fitted) or (isinstance(self.prior, str) and self.prior != "pooled")
+        return isinstance(self.prior, Fitted | _SavedModel)
 
     def to_json(self) -> dict[str, Any]:
         """The keywords to save. What a model or the features gave is saved with the learner, as arrays."""
         saved = {name: "function" if callable(value) else value for name, value in vars(self).items()}
-        if isinstance(self.prior, Fitted):
-            saved["prior"] = _MODEL if self.is_pooled else _SUMMARY
+        if self.has_model:
+            saved["prior"] = (_SavedModel.WHOLE if self.is_pooled else _SavedModel.SUMMARISED).value
         elif hasattr(saved["prior"], "tolist"):
             saved["prior"] = saved["prior"].tolist()
         return saved | {"features": None}
+
+    @staticmethod
+    def from_json(saved: dict[str, Any]) -> dict[str, Any]:
+        """The keywords that `to_json` saved, in any format."""
+        prior = next((model for model in _SavedModel if model.value == saved["prior"]), saved["prior"])
+        return _LATER_KEYWORDS | saved | {"prior": prior}
 
     def make_learner(self, layout: Layout, n_arms: int, budget: int, rng: np.random.Generator, device: str) -> Learner:
         if isinstance(self.prior, Fitted):
             return self._learner_from(self.prior, layout, n_arms, rng, device)
         if not self.is_pooled:
-            return Learner(layout, n_arms, None if isinstance(self.prior, str) else self.prior, self, rng, device)
+            return Learner(
+                layout, n_arms, None if isinstance(self.prior, str | _SavedModel) else self.prior, self, rng, device
+            )
         features = Features.none(n_arms)
         if self.features is not None:
             table = as_table(self.features, n_arms)

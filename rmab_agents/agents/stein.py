@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
@@ -57,8 +57,6 @@ class RBStein(PlannedAgent):
         device: where Torch moves the particles.
         keywords: any field of `SteinSettings`, and `max_age`, `tensorboard_log` and `verbose`.
     """
-
-    _later_keywords: ClassVar = {"features": None, "season": None, "exploration": 0.0}
 
     def __init__(
         self, env: gym.Env[Any, Any], seed: int | None = None, *, device: str = "cpu", **keywords: Any
@@ -235,6 +233,10 @@ class RBStein(PlannedAgent):
 
     def _keywords(self) -> dict[str, Any]:
         return super()._keywords() | self.settings.to_json()
+
+    @classmethod
+    def _from_saved(cls, keywords: dict[str, Any]) -> dict[str, Any]:
+        return SteinSettings.from_json(keywords)
 
     def _fixed_size_state(self) -> dict[str, Array]:
         """The arrays that keep their shape, and can so be restored in place."""

@@ -208,6 +208,7 @@ def test_steps_from_another_kind_of_env_are_refused():
     [
         {"policy": "best"},
         {"prior": "wide"},
+        {"prior": "model"},
         {"prior": -1},
         {"prior": [1, 2]},
         {"n_particles": 0},

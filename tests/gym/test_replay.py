@@ -68,6 +68,7 @@ def test_learners_train_on_it_and_oracles_refuse_it(form, tmp_path):
         ({"states": np.ma.masked_equal([[0, 1], [2, 0]], 2)}, "step 1 of arm 0.*holes"),
         ({"states": [[0, 0.5], [1, 0]]}, "give measurements as amounts"),
         ({"states": [[0, 1], [2, 0]], "rewards": [0, 1]}, "step 1 of arm 0.*2 states"),
+        ({"states": [[0, 1], [9999, 0]]}, "9999 at step 1 of arm 0.*missing value"),
         ({"amounts": [[1], [-2]], "bins": [1]}, "0 or more"),
         ({"amounts": [[1], [2]], "bins": [5, 1]}, "rising"),
         ({"amounts": [[1], [2]], "bins": [1, 5], "rewards": [0, 1]}, "rewards has shape"),
