@@ -9,7 +9,7 @@ demo: .venv/installed-demo
 	@echo "To see the curves: $(BIN)/tensorboard --logdir results/tensorboard"
 
 test: setup
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: setup
 	$(BIN)/ruff check .
