@@ -23,6 +23,7 @@ from rmab_agents.inference.particles import one_thread
 from rmab_agents.inference.population import Features
 from rmab_agents.inference.posterior import Posterior
 from rmab_agents.inference.scope import Scope
+from rmab_agents.inference.scoring import log_chances
 from rmab_agents.reading.log import ContactLog, Transitions, as_log
 from rmab_agents.reading.states import UNLABELED
 from rmab_agents.storage import PathLike
@@ -132,7 +133,7 @@ def backtest(
         "history": _history_laws(log, seen / seen.sum(), start)[every.period >= start],
         "frequency": np.tile(seen / seen.sum(), (len(held_out.arm), 1)),
     }
-    losses = {name: _losses(law, held_out.state) for name, law in laws.items()}
+    losses = {name: -log_chances(law, held_out.state) for name, law in laws.items()}
     log_loss = {name: float(loss.mean()) for name, loss in losses.items()}
 
     paid, forecast, own = model.rewards[held_out.state], laws["model"] @ model.rewards, laws["history"] @ model.rewards
@@ -202,11 +203,7 @@ def _history_laws(log: ContactLog, common: Array, start: int) -> Array:
     def laws(weight: float) -> Array:
         return (totals + weight * common) / (totals.sum(axis=1, keepdims=True) + weight)
 
-    return laws(min(np.geomspace(0.25, 1024, 13), key=lambda w: _losses(laws(w), state)[is_fitted].sum()))
-
-
-def _losses(laws: Array, state: Array) -> Array:
-    return -np.log(laws[np.arange(len(state)), state])
+    return laws(max(np.geomspace(0.25, 1024, 13), key=lambda w: log_chances(laws(w), state)[is_fitted].sum()))
 
 
 def _simulate(agent: Agent, model: Model, seed: int) -> tuple[float, Array]:

@@ -15,8 +15,8 @@ from rmab_agents.reading.lists import ids_to_exclude, read_roster
 from rmab_agents.reading.log import ContactLog, as_log, read_table
 from rmab_agents.reading.options import ReadOptions, for_newer_log
 from rmab_agents.reading.states import UNLABELED
+from rmab_agents.reading.strays import MAX_SPAN
 from rmab_agents.reading.table import some, warnings_in
-from rmab_agents.reading.times import MAX_SPAN
 from rmab_gym import checks
 from rmab_gym.checks import Array
 
@@ -146,7 +146,7 @@ def _records(model: FittedArms, today: int) -> pd.DataFrame:
 def _stale_arms(model: FittedArms, arms: pd.DataFrame, today: int) -> list[str]:
     """A note on the open arms that the log lost sight of long before its end."""
     unseen = arms["unseen"][arms["last_state"] != UNLABELED] - (today - model.last_period - 1)
-    gaps = model.log.transitions().gap
+    gaps = model.posterior.sightings.gap
     usual = 1 + np.median(gaps if len(gaps) else model.last_period - model.last_seen)
     stale = unseen[unseen > _STALE_GAPS * usual].sort_values(ascending=False)
     if stale.empty:

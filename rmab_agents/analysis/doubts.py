@@ -9,6 +9,7 @@ from rmab_agents.analysis.fitted import sightings_of
 from rmab_agents.inference.counts import Layout
 from rmab_agents.inference.estimation import Estimator
 from rmab_agents.inference.features import Encoding
+from rmab_agents.inference.scoring import NINETY, error_of_sum, less_group_means, log_chances
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.reading.log import ContactLog
 from rmab_agents.reading.states import UNLABELED
@@ -18,7 +19,6 @@ from rmab_gym.problem import CONTACTS
 # The contrast needs the precision of this many sightings on either side.
 _LEAST_COMPARED = 30
 _CLEAR = 3.0  # standard errors
-_NINETY = 1.645
 # Another contact structure is named if it wins this much log-likelihood for each sighting.
 _WORTH_SWITCHING = 0.005
 _MEANINGS = {"restart": "a contact resets the arm", "none": "a contact only looks", "learned": "its effect is learned"}
@@ -31,7 +31,7 @@ class Contrast(NamedTuple):
     @property
     def estimate(self) -> Estimate:
         """With a 90% interval."""
-        return Estimate(*(self.mean + _NINETY * self.error * np.array([0, -1, 1])))
+        return Estimate(*(self.mean + NINETY * self.error * np.array([0, -1, 1])))
 
 
 def of_the_fit(log: ContactLog, contact: str, objective: str, converged: bool) -> list[str]:
@@ -107,17 +107,12 @@ def contrast(log: ContactLog, worth: Array) -> Contrast | None:
     rows, anchor, treated = rows[usable], anchor[usable], treated[usable]
     kinds = (seen.period[rows] - seen.period[anchor]) * len(worth) + seen.state[anchor]
     stratum = np.unique(kinds, return_inverse=True)[1]
-
-    def centred(values: Array) -> Array:
-        return values - (np.bincount(stratum, values) / np.bincount(stratum))[stratum]
-
-    dose, outcome = centred(treated.astype(float)), centred(worth[seen.state[rows]])
+    dose, outcome = less_group_means(treated.astype(float), stratum), less_group_means(worth[seen.state[rows]], stratum)
     if dose @ dose < _LEAST_COMPARED / 2:
         return None
     mean = dose @ outcome / (dose @ dose)
-    parts = dose * (outcome - mean * dose)
-    variance = max(np.square(np.bincount(seen.arm[rows], parts)).sum(), parts @ parts)
-    return Contrast(float(mean), float(np.sqrt(variance) / (dose @ dose)))
+    error = error_of_sum(dose * (outcome - mean * dose), seen.arm[rows])
+    return Contrast(float(mean), float(error / (dose @ dose)))
 
 
 def of_the_effect(log: ContactLog, effect: Estimate, worth: Array) -> list[str]:
@@ -135,7 +130,7 @@ def of_the_effect(log: ContactLog, effect: Estimate, worth: Array) -> list[str]:
     return [
         f"The model and the log disagree on a contact's effect. The model puts it at {modelled:+.3f} on average, but"
         f" a direct comparison of sightings with and without a contact one {unit} earlier gives {check.mean:+.3f}"
-        f" ± {_NINETY * check.error:.3f}. Contacts may not have been given at random; do not rely on either figure"
+        f" ± {NINETY * check.error:.3f}. Contacts may not have been given at random; do not rely on either figure"
         " without a trial."
     ]
 
@@ -150,14 +145,13 @@ def of_the_contact(log: ContactLog, fitted: Estimator) -> list[str]:
         sample = estimator.sample(sightings_of(log, layout))
         estimator.fit_sample(sample, iterations=20, quick=True)
         arm, _, _, state, _ = sample.sightings
-        logs = np.log(estimator.posterior(sample).track.laws[np.arange(len(state)), state])
+        logs = log_chances(estimator.posterior(sample).track.laws, state)
         fits[contact] = logs - layout.n_rows * (layout.n_states - 1) / len(logs)  # Akaike's allowance for fitting
 
     # Of two that do about as well, the simpler is named.
     best = max(fits, key=lambda contact: fits[contact].mean() - _WORTH_SWITCHING / 2 * (contact == "learned"))
     gains = fits[best] - fits[fitted.layout.contact]
-    centred = gains - gains.mean()
-    error = np.sqrt(max(np.square(np.bincount(arm, centred)).sum(), centred @ centred)) / len(gains)
+    error = error_of_sum(gains - gains.mean(), arm) / len(gains)
     if gains.mean() <= max(_WORTH_SWITCHING, _CLEAR * error):
         return []
     return [

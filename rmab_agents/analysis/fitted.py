@@ -13,7 +13,8 @@ from rmab_agents.inference.gaps import success_rates
 from rmab_agents.inference.population import Population
 from rmab_agents.inference.posterior import Posterior
 from rmab_agents.planning.estimates import Estimate
-from rmab_agents.reading.log import ROW_FIELDS, ContactLog, as_known
+from rmab_agents.reading.ids import as_known
+from rmab_agents.reading.log import ROW_FIELDS, ContactLog
 from rmab_agents.reading.states import UNLABELED
 from rmab_agents.reading.times import Clock
 from rmab_gym.checks import Array

@@ -23,9 +23,10 @@ from rmab_agents.inference.particles import ParticleSettings, batches, one_threa
 from rmab_agents.inference.population import Population
 from rmab_agents.inference.posterior import Posterior
 from rmab_agents.inference.priors import Dirichlet, LogitNormal
+from rmab_agents.inference.scoring import log_chances
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.reading.log import ContactLog, as_log
-from rmab_agents.reading.states import as_numbers
+from rmab_agents.reading.options import as_numbers
 from rmab_gym import checks
 from rmab_gym.checks import Array
 from rmab_gym.problem import CONTACTS
@@ -98,7 +99,7 @@ def fit(
         estimate, typical = _mean_arm(estimator, posterior, rng)
         effect = contact_effect(estimator, estimator.sample(sightings), worth) if contact == "learned" else None
         prior, sets = posterior.population, posterior.sets
-        log_likelihood = float(np.log(posterior.track.laws[np.arange(len(sightings.arm)), sightings.state]).sum())
+        log_likelihood = float(log_chances(posterior.track.laws, sightings.state).sum())
         if pooling == "full":
             # The draws carry the doubt about the one chain. No arm's own rows are to tell them apart.
             prior = replace(

@@ -11,7 +11,7 @@ from rmab_agents.planning.beliefs import Dynamics, advance
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.reading.log import ContactLog
 from rmab_agents.reading.states import UNLABELED
-from rmab_agents.reading.times import MAX_SPAN
+from rmab_agents.reading.strays import MAX_SPAN
 from rmab_gym.checks import Array
 
 _N_PICKS = 32

@@ -30,7 +30,7 @@ def caught_up(model: FittedArms, fitted_to: int, notes: list[str]) -> FittedArms
     """`model`, with its levels chosen again if the sightings after the period `fitted_to` show a shared change."""
     if model.is_summarised:
         notes += _overtaxed_arms(model)
-    change = _change_in_words(model, fitted_to) if model.last_period > fitted_to else None
+    change = _change_in_words(model, fitted_to)
     if change is None:
         return model
     can_follow = model.pooling == "partial" and model.prior.hazard > 0

@@ -65,6 +65,8 @@ def compare(
 
 
 def _show(summary: dict[str, Any]) -> None:
+    from rmab_agents.experiments.roster import ORACLES
+
     bound, n_steps = summary["upper_bound"], summary["steps"]
     spans = {"whole_run": "whole run", "first_100": f"first {min(100, n_steps)} steps", "reward": "second half"}
 
@@ -79,7 +81,7 @@ def _show(summary: dict[str, Any]) -> None:
     display.table(title, ["agent", *spans.values()], rows)
     if bound is not None:
         display.say(f"In brackets: the share of the upper bound, {bound:.3f} per step.")
-    if knowing := [name for name in summary["agents"] if name in ("whittle", "myopic", "lp-update")]:
+    if knowing := [name for name in summary["agents"] if name in ORACLES]:
         display.say(f"Given the true dynamics: {', '.join(knowing)}.")
     for note in summary["notes"]:
         display.say(note)

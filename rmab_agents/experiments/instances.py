@@ -84,8 +84,8 @@ def title_of(env: Env) -> str:
 
 
 def _replay_env(notes: list[str], replay: Any, rewards: Any = None, budget: int | None = None, **options: Any) -> Env:
+    from rmab_agents.reading.options import as_numbers
     from rmab_agents.reading.panels import read_panel
-    from rmab_agents.reading.states import as_numbers
 
     panel = read_panel(replay, **options)
     notes += panel.notes

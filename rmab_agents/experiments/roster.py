@@ -19,7 +19,7 @@ from rmab_gym.problem import has_dynamics, problem_of
 
 DEFAULT_AGENTS = ("rb-stein", "rb-stein-paper", "whittle", "myopic", "round-robin", "random")
 AGENTS = (*DEFAULT_AGENTS, "lp-update", "uc-whittle", "wiql", "ppo")
-_ORACLES = ("whittle", "myopic", "lp-update")
+ORACLES = ("whittle", "myopic", "lp-update")
 
 _GLOBAL_STREAMS = threading.Lock()
 
@@ -47,7 +47,7 @@ def check_entrant(name: str, entrant: Any) -> None:
 
 def able_to_run(entrants: dict[str, Any], env: gym.Env[Any, Any], by_default: bool) -> dict[str, Any]:
     """On a replay, the oracles are left out of the default agents, and refused if they were asked for."""
-    oracles = [label for label, entrant in entrants.items() if isinstance(entrant, str) and entrant in _ORACLES]
+    oracles = [label for label, entrant in entrants.items() if isinstance(entrant, str) and entrant in ORACLES]
     if oracles and not by_default:
         problem_of(env)
     return {label: entrant for label, entrant in entrants.items() if has_dynamics(env) or label not in oracles}

@@ -1,15 +1,15 @@
 """What a contact does to the next state, by the fitted model."""
 
 import numpy as np
-import torch
 
 from rmab_agents.inference.estimation import Estimator
+from rmab_agents.inference.optimiser import with_gradient
 from rmab_agents.inference.scope import Sample
+from rmab_agents.inference.scoring import NINETY
 from rmab_agents.planning.estimates import Estimate
 from rmab_gym.checks import Array
 
 _STEP = 1e-3
-_NINETY = 1.645
 
 
 def contact_effect(estimator: Estimator, sample: Sample, worth: Array) -> Estimate:
@@ -22,9 +22,7 @@ def contact_effect(estimator: Estimator, sample: Sample, worth: Array) -> Estima
     n_states, rows = len(worth), sample.likelihood.distinct.records[:, 1]
 
     def at(values: Array) -> tuple[Array, Array]:
-        with torch.enable_grad():
-            leaf = torch.tensor(values, requires_grad=True)
-            gradient = torch.autograd.grad(loss(leaf), leaf)[0].numpy()
+        _, gradient = with_gradient(values, loss)
         theta, slopes = sample.likelihood.last
         ahead = np.tensordot(worth, theta, (0, 1))
         # A state that no contact found is averaged over all the sightings.
@@ -41,4 +39,4 @@ def contact_effect(estimator: Estimator, sample: Sample, worth: Array) -> Estima
     # No direction is taken to be less certain than it is under the prior.
     error = np.sqrt((1 / np.maximum(curvatures / 2, 1)) @ (axes.T @ (effects - effect) / _STEP) ** 2)
     most = np.ptp(worth)
-    return Estimate(effect, np.maximum(effect - _NINETY * error, -most), np.minimum(effect + _NINETY * error, most))
+    return Estimate(effect, np.maximum(effect - NINETY * error, -most), np.minimum(effect + NINETY * error, most))

@@ -8,6 +8,7 @@ import numpy as np
 from rmab_agents.inference.calendar import CONSTANT
 from rmab_agents.inference.population import AVERAGED, EACH_ARM, EVERYONE, Level
 from rmab_agents.inference.posterior import Posterior, Tracker
+from rmab_agents.inference.scoring import less_group_means, log_chances
 from rmab_gym.checks import Array
 
 # The log-likelihood that a level must win to be tracked at all.
@@ -27,7 +28,7 @@ def choose_levels(posterior: Posterior, each_arm: bool, averaged: bool = False) 
 
     @cache
     def fit_of(levels: tuple[Level, ...]) -> float:
-        return float(np.log(tracker.run(levels).laws[np.arange(len(sightings.state)), sightings.state]).sum())
+        return float(log_chances(tracker.run(levels).laws, sightings.state).sum())
 
     def gain(others: tuple[Level, ...], sharers: int, columns: tuple[int, ...], shape: _Shape) -> float:
         return fit_of((*others, *(Level(sharers, column, *shape) for column in columns))) - fit_of(others)
@@ -68,8 +69,7 @@ def _telling_labels(posterior: Posterior, tracker: Tracker) -> list[int]:
     if not labels.size:
         return []
     laws, when = tracker.run(()).laws, np.unique(period, return_inverse=True)[1]
-    surprise = state - laws @ np.arange(laws.shape[1], dtype=float)
-    surprise = surprise - (np.bincount(when, surprise) / np.bincount(when))[when]
+    surprise = less_group_means(state - laws @ np.arange(laws.shape[1], dtype=float), when)
 
     def agreement(group: Array, values: Array) -> float:
         """The sum of the products of pairs in one group, in standard deviations of what chance would give."""

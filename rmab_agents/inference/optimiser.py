@@ -12,20 +12,23 @@ from rmab_gym.checks import Array
 Loss = Callable[[Tensor], Tensor]
 
 
+def with_gradient(values: Array, loss: Loss) -> tuple[float, Array]:
+    with torch.enable_grad():
+        leaf = torch.tensor(values, requires_grad=True)
+        value = loss(leaf)
+        return value.item(), torch.autograd.grad(value, leaf)[0].numpy()
+
+
 def minimise(loss: Loss, start: Array, iterations: int, tolerance: float) -> scipy.optimize.OptimizeResult:
     """The result's `last_gain` is what its last five iterations won."""
     history = [np.inf]
-
-    def with_gradient(values: Array) -> tuple[float, Array]:
-        with torch.enable_grad():
-            leaf = torch.tensor(values, requires_grad=True)
-            value = loss(leaf)
-            return value.item(), torch.autograd.grad(value, leaf)[0].numpy()
 
     def note(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         history.append(intermediate_result.fun)
 
     options = {"maxiter": iterations, "maxcor": 30, "ftol": tolerance}
-    result = scipy.optimize.minimize(with_gradient, start, jac=True, method="L-BFGS-B", options=options, callback=note)
+    result = scipy.optimize.minimize(
+        with_gradient, start, (loss,), jac=True, method="L-BFGS-B", options=options, callback=note
+    )
     result.last_gain = history[-6:][0] - history[-1]
     return result

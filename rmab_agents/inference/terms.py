@@ -13,6 +13,7 @@ import scipy.ndimage
 from rmab_agents.inference.calendar import CONSTANT
 from rmab_agents.inference.population import DRIFT_FACTOR
 from rmab_agents.inference.posterior import Posterior
+from rmab_agents.inference.scoring import less_group_means
 from rmab_gym.checks import Array
 
 _SCALES = np.geomspace(0.02, 2, 13)
@@ -74,7 +75,7 @@ def choose_features(posterior: Posterior, scores: Scores) -> Choice:
 def _dispersion(posterior: Posterior, scores: Array) -> float:
     """How many times over the same news is counted, where arms with one label rise and fall together."""
     when = np.unique(posterior.sightings.period, return_inverse=True)[1]
-    own = scores - (np.bincount(when, scores) / np.bincount(when))[when]
+    own = less_group_means(scores, when)
     labels = posterior.features.labels[posterior.sightings.arm].T
     cells = (np.unique(label * (when.max() + 1) + when, return_inverse=True)[1] for label in labels)
     return max([1.0, *(float(np.square(np.bincount(cell, own)).sum() / (own @ own + 1e-12)) for cell in cells)])

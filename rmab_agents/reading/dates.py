@@ -130,8 +130,12 @@ def _in_any_language(date: str) -> datetime.date:
     return datetime.date(full_year(year), months[named[0]], int(day))
 
 
+def without_accents(text: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+
+
 def _plain(text: str) -> str:
-    return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
+    return without_accents(text.casefold())
 
 
 @cache

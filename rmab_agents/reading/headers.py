@@ -1,11 +1,10 @@
 """What a column's name suggests, and which row is the header."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from rmab_agents.reading.dates import is_date
+from rmab_agents.reading.dates import is_date, without_accents
 from rmab_agents.reading.table import as_list, some
 
 ROLES = ("arm", "time", "state")
@@ -52,7 +51,7 @@ _CLERICAL = {
 
 
 def words(name: str) -> str:
-    plain = "".join(c for c in unicodedata.normalize("NFKD", name[:200]) if not unicodedata.combining(c))
+    plain = without_accents(name[:200])
     return re.sub(r"[\W_]+", " ", re.sub(r"(?<=[a-z])(?=[A-Z][a-zD])", " ", plain)).strip().casefold()
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rmab_agents.reading import headers
-from rmab_agents.reading.ids import as_known, note_near_misses
+from rmab_agents.reading.ids import note_near_misses
 from rmab_agents.reading.lists import read_roster
 from rmab_agents.reading.options import ReadOptions
 from rmab_agents.reading.rows import Rows, read_rows
@@ -17,8 +17,6 @@ from rmab_agents.reading.table import warnings_in
 from rmab_agents.reading.times import Clock
 from rmab_agents.reading.traits import read_traits
 from rmab_gym.checks import Array
-
-__all__ = ["ROW_FIELDS", "ContactLog", "Transitions", "as_known", "as_log", "read_log", "read_table"]
 
 MAX_ARMS = 100_000
 ROW_FIELDS = ("arm", "period", "state", "contacted")

@@ -8,11 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from rmab_agents.reading.numbers import read_numbers
-from rmab_agents.reading.options import ReadOptions, as_numbers, as_relabelling
+from rmab_agents.reading.options import ReadOptions, as_relabelling
 from rmab_agents.reading.table import ERROR_CELL, WARNING, Coded, Column, RowError, as_list, some, tidy
 from rmab_gym.checks import Array
-
-__all__ = ["MAX_STATES", "UNLABELED", "as_numbers"]
 
 MAX_STATES = 20
 UNLABELED = -1

@@ -10,11 +10,8 @@ import numpy as np
 from rmab_agents.reading import strays
 from rmab_agents.reading.dates import WEEK, YEAR_LAST, as_day, day_of, names_a_day, with_full_year, without_time
 from rmab_agents.reading.numbers import read_numbers
-from rmab_agents.reading.strays import MAX_SPAN
 from rmab_agents.reading.table import Column, RowError, tidy
 from rmab_gym.checks import Array
-
-__all__ = ["MAX_SPAN", "Clock", "read_times"]
 
 _EXCEL_EPOCH = 25_569  # the serial number of 1970-01-01
 _DATE_WORDS = "(?i)date|datum|fecha|stamp"
