@@ -41,7 +41,7 @@ class Estimator:
     def __init__(self, layout: Layout, features: Features, scope: Scope) -> None:
         self.layout, self.features, self.scope = layout, features, scope
         self.hyperprior = Hyperprior(layout)
-        self.parameters = np.zeros(self.hyperprior.size)
+        self.parameters = self.hyperprior.mode.copy()
         self.calendar = Calendar(scope.cycles, cycles_end=scope.cycles_end)
         shape = 1 + len(features.terms), self.hyperprior.n_factors + len(self.calendar.terms)
         self.coefficients, self.scales, self.curvatures = np.zeros((3, *shape))
@@ -79,7 +79,7 @@ class Estimator:
 
         def loss(parameters: Tensor) -> Tensor:
             chain = self.hyperprior.unpack(parameters).mean.softmax(dim=-1)
-            return parameters.square().sum() / 2 - likelihood(chain[None, None]).sum()
+            return self.hyperprior.penalty(parameters) - likelihood(chain[None, None]).sum()
 
         # A chain that has mixed before the shortest gap has no slope to follow, so a slow one is tried too.
         starts = self.parameters, self.hyperprior.slowed(float(np.median(sightings.gap)) + 1)
@@ -209,7 +209,7 @@ class Estimator:
             knots = torch.from_numpy(knots_around(shifts.detach().numpy()) if moves else np.zeros(1))
             theta = (self._logits(chains)[:, :, None] + chains.upward[..., None, None] * knots[:, None]).softmax(dim=1)
             fit = sample.likelihood(theta, (shifts - knots[0]) / SPACING, chains.hazard, priors)
-            penalty = (parameters.square().sum() + (free * units / scales).square().sum()) / 2
+            penalty = self.hyperprior.penalty(parameters) + (free * units / scales).square().sum() / 2
             return penalty + sceptical * self.hyperprior.untying(chains.mean) - fit
 
         return loss, np.concatenate([self.parameters, self.coefficients[in_use] / self._units()])

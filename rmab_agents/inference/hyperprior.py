@@ -33,6 +33,11 @@ _FALL, _SKIP, _FILL_RATE = 2.0, 1.5, 0.8
 # The drift may lift a move by more for each state that it skips, as when amounts pour in. That is expected where a
 # contact does not leave the arm in state 0, since much can then happen in one period.
 _REACH, _REACH_SPREAD = 1.0, 0.5
+# Where every wait starts in state 0, the likeliest scales of pace, drift and noise are these multiples of those above.
+# Short waits cannot tell pace from drift, and an arm taken to fall as readily as it rises is contacted too soon.
+_FROM_ZERO = (0.6, 1.25, 0.5)
+# The weight there of a Student's t penalty on what sets one row apart from the others.
+_UNEVEN_WEIGHT = 3.0
 _LAPSE_SPREAD = 1.0
 _HAZARD, _HAZARD_SPREAD = 1e-3, 2.0
 
@@ -47,7 +52,7 @@ class Chains(NamedTuple):
 
 
 class Hyperprior:
-    """Maps one vector to `Chains`. The vector is in units of the prior's spread, so its prior is standard normal."""
+    """Maps one vector to `Chains`. It is in units of the prior's spread, and `penalty` gives that prior."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout, self._shape = layout, (layout.n_rows, layout.n_states)
@@ -66,6 +71,11 @@ class Hyperprior:
         self._skips[DRIFT_FACTOR] = _skipped(layout) * layout.learns_restart
         self._sizes = [len(self.patterns), self._directions.size, len(self._scales), size, 1, 1, self.n_factors, 1]
         self.size = sum(self._sizes)
+        self._log_scales = sum(self._sizes[:2]) + np.arange(len(self._scales))
+        #: The likeliest vector.
+        self.mode = np.zeros(self.size)
+        if layout.restarts_to_zero:
+            self.mode[self._log_scales] = np.log(_FROM_ZERO) / _SCALE_SPREAD
         self._basis = contrasts(*self._shape)
         #: The prior of μ for intervals, which take no credit for the tie.
         self.typical = LogitNormal(self._centre, self._basis @ untied.T @ untied @ self._basis.T)
@@ -95,6 +105,20 @@ class Hyperprior:
         """How far the loadings have left the named directions: the squared length of their free part."""
         return float(np.square(np.split(parameters, np.cumsum(self._sizes))[1]).sum())
 
+    def penalty(self, parameters: Tensor) -> Tensor:
+        """The negative log-density, less `untying`.
+
+        Waits that all start in state 0 say little of the higher rows, on which the worth of a longer wait rests. So
+        those are held to the form of the first, and freed only on clear evidence.
+        """
+        gaussian = (parameters - parameters.new_tensor(self.mode)).square().sum() / 2
+        if not self._layout.restarts_to_zero:
+            return gaussian
+        shift, bend, *_ = parameters.split(self._sizes)
+        entries, targets = shift[: self._centre.size], shift[-self._layout.n_states :]
+        uneven = torch.cat([entries, targets]), bend
+        return gaussian + _UNEVEN_WEIGHT * sum(part.square().sum().log1p() for part in uneven)
+
     def untying(self, mean: Tensor) -> Tensor:
         """A Student's t penalty on all of P1 − P0 that is not a move upward: firm near 0, and mild far from it.
 
@@ -118,10 +142,7 @@ class Hyperprior:
         by_row = np.eye(self._shape[0])[:, None, :, None] * self._directions[:2]
         wanted = by_row.reshape(-1, self._centre.size) @ self._basis.T
         shifts = scipy.linalg.orth(np.linalg.pinv(self._basis @ self.patterns.T) @ wanted.T).T
-        first_scale = sum(self._sizes[:2])
-        others = np.eye(self.size)[
-            [*range(first_scale, first_scale + len(self._scales)), *range(-1 - self.n_factors, 0)]
-        ]
+        others = np.eye(self.size)[[*self._log_scales, *range(-1 - self.n_factors, 0)]]
         return np.vstack([np.pad(shifts, ((0, 0), (0, self.size - shifts.shape[1]))), others])
 
     def from_format_1(self, saved: Array) -> Array:

@@ -133,3 +133,37 @@ def test_an_agents_doubt_is_the_prior_before_any_sighting_and_does_not_vanish_if
     straight = np.trace(estimator.wary_doubt(many))
     estimator.parameters += 1
     assert np.trace(estimator.wary_doubt(many)) > 100 * max(straight, np.trace(estimator.doubt(many)))
+
+
+def fitted_from_zero(chains, waits):
+    """The posterior after each of `chains` has been emptied and then seen, once for each of `waits`."""
+    layout, n_arms = Layout(4, "restart", restarts_to_zero=True), len(chains)
+    period, arm = np.indices((len(waits), n_arms)).reshape(2, -1)
+    laws = np.concatenate([np.linalg.matrix_power(chains, wait)[:, 0] for wait in waits])
+    state = np.random.default_rng(0).multinomial(1, laws).argmax(axis=1)
+    sightings = Sightings.of(layout.records(arm, 0 * arm, np.array(waits)[period], state), period)
+    estimator = Estimator(layout, Features.none(n_arms), Scope(changes=False))
+    estimator.fit(sightings)
+    return Posterior.shared(estimator.population(), estimator.features, sightings)
+
+
+def mean_state_after(chains, wait):
+    return np.linalg.matrix_power(chains, wait)[:, 0] @ np.arange(4)
+
+
+def climbing(up):
+    moves = up[..., None] * np.eye(4, k=1)
+    return moves + np.eye(4) * (1 - moves.sum(axis=-1, keepdims=True))
+
+
+def test_short_waits_show_that_the_quickest_arms_go_on_filling():
+    chains = climbing(np.geomspace(0.02, 0.4, 50)[:, None])
+    posterior = fitted_from_zero(chains, [4] * 8)
+    forecast = posterior.weights(8) @ mean_state_after(posterior.population.draws[0], 10)
+    # Eight sightings leave them drawn towards the rest, and falls are not yet ruled out.
+    assert 0.75 < forecast[-10:].mean() / mean_state_after(chains, 10)[-10:].mean() < 1
+
+
+def test_clear_evidence_frees_a_row_from_the_form_of_the_others():
+    posterior = fitted_from_zero(climbing(np.tile([0.5, 0.05, 0.5, 0], (50, 1))), [1, 2, 4, 8, 16] * 6)
+    np.testing.assert_allclose(np.diag(posterior.population.draws[0].mean(axis=0))[:2], [0.5, 0.95], atol=0.06)
