@@ -188,7 +188,7 @@ def ablation(quick):
     header("family, states", *variants)
     for name in ["symmetric, 4", "growth, 4", "unrelated", "own restart"][: 1 if quick else None]:
         make = partial(families.make, name, unlabeled_prob=0)
-        result = compare(make, agents, steps=50 if quick else 600, seeds=2 if quick else 6, jobs=-1)
+        result = compare(make, agents, steps=50 if quick else 600, seeds=2 if quick else 30, jobs=-1)
         default, *others = (rewards.mean(axis=1) / result.bounds for rewards in result.rewards.values())
         row(name, mean_and_error(default), *(mean_and_error(other - default) for other in others))
 
