@@ -176,11 +176,11 @@ def samplers(quick):
 
 
 def ablation(quick):
-    """The default's share of the bound over a run of 600 steps, and the change when one part is taken out."""
+    """The default's share of the bound over a run of 600 steps, and the change when one part is taken out or added."""
     variants = {
         "default": {},
         "no pooling": {"prior": None},
-        "no bonus": {"bonus": 0},
+        "a bonus of 0.25": {"bonus": 0.25},
         "no SVGD steps": {"svgd_steps": 0},
         "no exploration": {"exploration": 0},
     }

@@ -57,7 +57,7 @@ class SteinSettings(ParticleSettings):
     thompson: bool = False
     episodes: str = "fixed"
     update_every: int | None = None
-    bonus: float = 0.25
+    bonus: float = 0.0
     random_steps: int = 0
     exploration: float = 1.0
     gap_family: str = "truncated-poisson"

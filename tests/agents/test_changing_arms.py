@@ -38,7 +38,7 @@ def test_it_follows_arms_that_change():
 
 def test_it_learns_the_season_that_it_is_told_of():
     wave = np.sin(np.arange(241) * np.pi / 6)
-    indices = np.array(list(show(looking_agent(season=12, bonus=0), 2 * wave[:-1, None], np.random.default_rng(0))))
+    indices = np.array(list(show(looking_agent(season=12), 2 * wave[:-1, None], np.random.default_rng(0))))
     assert np.corrcoef(indices[-48:].mean(axis=1), wave[-48:])[0, 1] > 0.95
 
 
@@ -46,9 +46,7 @@ def test_features_tell_it_of_arms_that_it_has_hardly_seen():
     env = gym.make("RMAB-CRE-v0", n_arms=200, budget=10, unlabeled_prob=0)
     pace, ages = 1 - env.unwrapped.problem.passive[:, 0, 0], {"age": np.full(200, 1)}
     features = np.column_stack([pace, np.random.default_rng(0).normal(size=200)])
-    told, untold = (
-        RBStein(env, seed=0, features=given, policy="myopic", bonus=0).learn(75) for given in (features, None)
-    )
+    told, untold = (RBStein(env, seed=0, features=given, policy="myopic").learn(75) for given in (features, None))
     assert spearmanr(told.indices(ages), pace)[0] > 0.8 > spearmanr(untold.indices(ages), pace)[0]
 
 
@@ -56,7 +54,7 @@ def test_features_tell_it_of_arms_that_it_has_hardly_seen():
 def test_it_starts_from_all_that_a_model_knows(pooling, tmp_path):
     model = fit(SAMPLE, states=SAMPLE_STATES, pooling=pooling)
     env, ages = model.make_env(), {"age": np.full(60, 4)}
-    agent = RBStein(env, seed=0, prior=model, policy="myopic", bonus=0)
+    agent = RBStein(env, seed=0, prior=model, policy="myopic")
     passive, active = model.transitions.swapaxes(0, 1)
     worth = (active @ np.linalg.matrix_power(passive, 4) @ model.rewards)[:, 0]
     assert np.corrcoef(agent.indices(ages), worth)[0, 1] > 0.8

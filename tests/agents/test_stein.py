@@ -43,7 +43,6 @@ def test_an_arm_that_starts_badly_is_not_written_off(exploration, is_found):
         exploration=exploration,
         prior=[[9, 0.1, 0.01], [0.1, 9, 0.01], [0.01, 0.1, 9]],
         policy="myopic",
-        bonus=0,
     )
     assert (rewards_of(agent, env, 400)[300:].mean() > 4) == is_found
 
@@ -150,11 +149,22 @@ def test_a_prior_of_your_own_decides_where_there_is_no_data():
         np.testing.assert_allclose(agent.posterior().passive.mean[:, 0, 0], 0.9, atol=0.02)
 
 
+@pytest.mark.parametrize(("family", "is_default"), [("growth", False), ("housing", True)])
+def test_a_bonus_is_the_default_only_where_a_contacts_effect_is_hidden(family, is_default):
+    env = gym.make("RMAB-v0", family=family, n_arms=6, budget=1)
+    obs = env.reset(seed=0)[0] | {"age": np.full(6, 3)}
+    default, plain, hopeful = (
+        RBStein(env, seed=0, policy="myopic", **given).indices(obs) for given in ({}, {"bonus": 0}, {"bonus": 2})
+    )
+    assert (hopeful > plain).all()
+    np.testing.assert_allclose(default, hopeful if is_default else plain)
+
+
 def test_a_policy_of_your_own_gets_the_curves_and_may_ask_for_the_matrices():
     env, ages = gym.make("RMAB-CRE-v0", n_arms=6), {"age": np.arange(6)}
 
     def indices(policy):
-        return RBStein(env, seed=0, policy=policy, bonus=0).indices(ages)
+        return RBStein(env, seed=0, policy=policy).indices(ages)
 
     np.testing.assert_allclose(indices(lambda curves: curves), indices("myopic"))
     np.testing.assert_allclose(indices(restart_indices), indices("whittle"))

@@ -186,7 +186,7 @@ def test_ppo_leaves_the_callers_generators_alone():
 
 def test_our_agents_earn_the_same_under_the_wrappers_that_a_recurrent_policy_needs():
     env = gym.make("RMAB-CRE-v0", n_arms=6)
-    agents = {"named": "round-robin", "class": RandomAgent, "tuned": partial(RBStein, bonus=0)}
+    agents = {"named": "round-robin", "class": RandomAgent, "tuned": partial(RBStein, bonus=1)}
     plain, wrapped = (
         compare(one, agents, steps=8, seeds=2).rewards for one in (env, gym.wrappers.FlattenObservation(TopScores(env)))
     )
