@@ -5,10 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from rmab_agents.inference.counts import Counts
@@ -56,7 +57,7 @@ _FREE_THREADS: ContextVar[int] = ContextVar("free_threads", default=1)
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Run each Torch operation on one thread. These tensors are too small to gain from more, and sums keep one order.
+    """Run each Torch and BLAS operation on one thread. With more, the spare ones only spin, and sums change order.
 
     The threads that Torch had are left to `move`, so inside a second such block there is just one. Autograd works
     inside, even if the caller is in inference mode.
@@ -65,11 +66,17 @@ def one_thread() -> Iterator[None]:
     token = _FREE_THREADS.set(before)
     torch.set_num_threads(1)
     try:
-        with torch.inference_mode(False):
+        with torch.inference_mode(False), _blas().limit(limits=1):
             yield
     finally:
         torch.set_num_threads(before)
         _FREE_THREADS.reset(token)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """NumPy's and SciPy's libraries. Finding them takes milliseconds, and an agent may update in every step."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 def resample(

@@ -9,6 +9,7 @@ from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
+from threadpoolctl import ThreadpoolController
 
 from rmab_agents import Agent, RandomAgent, RBStein, WhittleAgent, lanes
 
@@ -100,3 +101,18 @@ def test_the_number_of_threads_changes_no_number():
         np.testing.assert_array_equal(indices(3), indices(1))
     finally:
         torch.set_num_threads(before)
+
+
+def test_blas_keeps_to_one_thread_in_an_update_and_gets_its_threads_back():
+    blas, seen = ThreadpoolController().select(user_api="blas"), set()
+
+    def flat_prior(theta):
+        seen.update(library["num_threads"] for library in blas.info())
+        return 0 * theta.sum(dim=(-2, -1))
+
+    if not blas.info():
+        pytest.skip("this BLAS has no thread setting")
+    with blas.limit(limits=2):
+        RBStein(small(), seed=0, prior=flat_prior).learn(4)
+        assert seen == {1}
+        assert {library["num_threads"] for library in blas.info()} == {2}
