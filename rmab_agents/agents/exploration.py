@@ -34,12 +34,14 @@ class Explorer:
     Attributes:
         in_a_run: `[arms]`, whether each is to be contacted again at once.
         hopeful: where arms restart, indices that favour the waits seldom tried.
+        keeps_rota: `[]`, whether to go on as round robin, since the plan has no clear lead over it.
     """
 
     def __init__(self, n_arms: int, budget: int, strength: float, contact: str) -> None:
         self._round, self.strength, self._contact = n_arms / budget, strength, contact
         self.in_a_run = np.zeros(n_arms, bool)
         self.hopeful: IndexTable | None = None
+        self.keeps_rota = np.zeros((), bool)
 
     def note(self, after: Observation, experience: int, rng: np.random.Generator) -> None:
         """Begin, go on with or end the runs of contacts. One that fails ends its run."""
@@ -52,7 +54,7 @@ class Explorer:
     def adjusted(self, indices: Array, age: Array, experience: int, since_update: int) -> Array:
         if not self.strength:
             return indices
-        if experience < _OPENING * self._round:
+        if self.keeps_rota or experience < _OPENING * self._round:
             return age.astype(float)
         if self.hopeful is not None:
             indices = np.where(since_update - age < _TRIAL * self._round, self.hopeful.look_up(0, age), indices)

@@ -15,7 +15,7 @@ from rmab_agents.agents.planned import PlannedAgent
 from rmab_agents.agents.selection import choose
 from rmab_agents.agents.settings import Fitted, SteinSettings
 from rmab_agents.agents.summary import PosteriorSummary, summarise
-from rmab_agents.agents.waits import hope
+from rmab_agents.agents.waits import hope, least_lead
 from rmab_agents.inference.counts import Layout
 from rmab_agents.planning.beliefs import Dynamics
 from rmab_agents.planning.haste import affordable_haste
@@ -198,9 +198,11 @@ class RBStein(PlannedAgent):
         given = dynamics, self.budget, settings.policy
         if self._restarts and not haste and (strength := self._explorer.strength):
             credit = strength * hope(dynamics, self._learner.counts, self._layout, ages, self._rounds)
-            self._plan, hopeful = plain_and_credited(*given, credit, bonus=settings.bonus, draw=draw, ages=ages)
+            self._plan, hopeful, lead = plain_and_credited(*given, credit, bonus=settings.bonus, draw=draw, ages=ages)
         else:
-            self._plan, hopeful = index_table(*given, bonus=settings.bonus, haste=haste, draw=draw, ages=ages), None
+            self._plan = index_table(*given, bonus=settings.bonus, haste=haste, draw=draw, ages=ages)
+            hopeful, lead = None, np.inf
+        self._explorer.keeps_rota[...] = lead < least_lead(self._rounds)
         self._explorer.hopeful, self._has_news = hopeful, False
 
     def _meet_env(self) -> None:
@@ -245,6 +247,7 @@ class RBStein(PlannedAgent):
             "clock": self._clock,
             "experience": self._experience,
             "in_a_run": self._explorer.in_a_run,
+            "keeps_rota": self._explorer.keeps_rota,
             "last_state": evidence.last_state,
             "attempts": evidence.attempts,
             "gap_sums": evidence.gap_sums,
@@ -279,13 +282,14 @@ class RBStein(PlannedAgent):
                 f"the saved posterior depends on {' and '.join(sorted(fixed))}; leave that as it was saved"
             )
         pending = self._learner.checked(storage.entry(arrays, "pending", (None, 4)))
-        not_in_format_1 = {
+        not_in_early_formats = {
+            "keeps_rota": np.zeros((), bool),
             "clock": np.zeros(2),
             "experience": np.zeros(2),
             "pending_periods": np.zeros(len(pending), int),
         }
         # Format 2 kept a pace for each arm's wait, and marked a run by a pace of −1.
-        arrays = not_in_format_1 | {"in_a_run": arrays.get("paces", np.ones(self.n_arms)) == -1} | arrays
+        arrays = not_in_early_formats | {"in_a_run": arrays.get("paces", np.ones(self.n_arms)) == -1} | arrays
         for name, array in self._fixed_size_state().items():
             array[...] = storage.entry(arrays, name, array.shape)
         self._learner.restore(arrays)

@@ -21,6 +21,8 @@ _LIKENESS, _SHARED_LIKENESS = 0.4, 0.25
 # Hope's share of its full size, by the rounds so far. A short run could not earn back a thorough trial, and a long
 # one needs it only once.
 _ROUNDS, _SIZES = (55, 75, 90, 110), (0.2, 1, 1, 0.2)
+# The lead over round robin that a plan must promise after one round, in standard deviations of one contact's gain.
+_FIRST_LEAD = 0.06
 # Sightings are tallied at no more ages than this. A user's policy may ask for many thousands.
 _MOST_NODES = 1024
 
@@ -34,6 +36,14 @@ def hope(dynamics: Dynamics, counts: Counts, layout: Layout, ages: Array, rounds
     # Failed contacts and unlabeled transitions break the rhythm anyway, though only towards longer waits.
     steadiness = np.sqrt(dynamics.contact_prob * dynamics.unlabeled[:, 0])[:, None]
     return np.interp(rounds, _ROUNDS, _SIZES) * steadiness * (own + shared)
+
+
+def least_lead(rounds: float) -> float:
+    """The lead for which it is worth leaving round robin, until hope has its full size.
+
+    A plan takes each arm's luck for a difference between arms, so it promises a small lead even where there is none.
+    """
+    return _FIRST_LEAD / np.sqrt(max(rounds, 1)) if rounds < _ROUNDS[1] else -np.inf
 
 
 def _tries(counts: Counts, layout: Layout, nodes: Array) -> Array:

@@ -140,6 +140,16 @@ def test_an_agent_of_format_4_opens_with_its_level():
     assert agent.learn(5, reset_num_timesteps=False).num_timesteps == 45
 
 
+def test_an_agent_of_format_5_opens_in_its_rota():
+    agent = RBStein.load(ROOT / "tests/saved/agent-5.npz", small())
+    with np.load(ROOT / "tests/saved/agent-5.npz") as saved:
+        for key in set(saved) - {"header"}:
+            np.testing.assert_array_equal(agent._state()[key], saved[key])
+    age = np.array([9, 8, 7, 6, 10, 11])
+    observation = small().reset()[0] | {"age": age}
+    np.testing.assert_array_equal(agent.predict(observation, deterministic=False)[0], age >= 10)
+
+
 def test_an_agent_of_format_2_keeps_its_population():
     """The figures are those that the release of format 2 gave for this file."""
     prior = (

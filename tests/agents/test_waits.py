@@ -37,7 +37,7 @@ def test_the_credited_indices_are_those_of_the_raised_curves(contact_prob):
     dynamics = Dynamics.of(gym.make("RMAB-CRE-v0", n_arms=5, contact_prob=contact_prob).unwrapped.problem)
     ages, credit = np.arange(40), np.random.default_rng(0).random((5, 1)) * np.ones(40)
     ahead = forecast(dynamics, ages, with_spread=True)
-    tables = plain_and_credited(dynamics, 1, "whittle", credit, bonus=0, draw=None, ages=ages)
+    *tables, _ = plain_and_credited(dynamics, 1, "whittle", credit, bonus=0, draw=None, ages=ages)
     for table, extra in zip(tables, (0, credit * ahead.scatter[:, 0] / contact_prob), strict=True):
         expected = restart_indices(ahead.paid[:, 0] + extra, contact_prob)
         np.testing.assert_allclose(table.values[:, 0], expected, atol=1e-6)
@@ -74,3 +74,26 @@ def test_arms_are_tried_at_waits_far_from_their_usual_one():
         return np.mean(np.nanmax(gaps, axis=0) >= 3 * np.nanmin(gaps, axis=0))
 
     assert share_tried_widely(1) > share_tried_widely(0) + 0.1
+
+
+def share_in_turn(rates, exploration=1, **keywords):
+    """Of the contacts in steps 50 to 150, those made after just one round. Arms fill with the chances `rates`."""
+    transitions = [[[1 - rate, rate], [0, 1]] for rate in rates]
+    env = gym.make("RMAB-CRE-v0", transitions=transitions, budget=10, unlabeled_prob=0, **keywords)
+    steps = list(play(RBStein(env, seed=0, exploration=exploration), env, env.reset(seed=0)[0], 150))[50:]
+    return np.mean(np.concatenate([step.observation["gap"][step.observation["mask"] == 1] for step in steps]) == 3)
+
+
+def test_arms_that_differ_too_little_to_matter_stay_in_their_rota():
+    assert share_in_turn([0.2, 0.3] * 20) > 0.9 > share_in_turn([0.2, 0.3] * 20, exploration=0)
+
+
+@pytest.mark.parametrize("rewards", [[0, 1], [1000, 1001]])
+def test_arms_that_differ_much_leave_their_rota(rewards):
+    assert share_in_turn([0.02, 0.9] * 20, rewards=rewards) < 0.3
+
+
+def test_an_arm_that_is_never_reached_does_not_hold_up_the_rota():
+    env = gym.make("RMAB-CRE-v0", transitions=[[0.75, 0.25], [0, 1]], n_arms=8, budget=2, contact_prob=[1e-6] + [1] * 7)
+    steps = list(play(RBStein(env, seed=0), env, env.reset(seed=0)[0], 120))[20:]
+    assert np.mean([step.action[0] for step in steps]) < 0.3

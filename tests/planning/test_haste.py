@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from rmab_agents.planning.haste import affordable_haste, hastened, threshold_reward
+from rmab_agents.planning.haste import affordable_haste, hastened
 from rmab_agents.planning.relaxation import relax
 from rmab_agents.planning.restart import RestartArms
+from rmab_agents.planning.thresholds import lead_over_rota, threshold_reward
 
 AGES = np.arange(200)
 
@@ -23,6 +24,14 @@ def test_a_threshold_on_the_whittle_indices_earns_the_relaxed_bound():
 def test_a_threshold_on_the_age_earns_what_round_robin_does():
     _, gains = filling(np.linspace(0.05, 0.5, 40), np.ones(40))
     assert threshold_reward(np.tile(AGES, (40, 1)), gains, AGES, 8) == pytest.approx(gains[:, 4].sum() / 5)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-6, 0), (50, 1000)])
+def test_the_lead_over_a_rota_is_the_same_in_any_unit_of_reward(scale, offset):
+    # One arm is always worth 3 and the other 1. The rota earns 2 a contact and the plan all but 3, with a scatter of 4.
+    gains = offset + scale * np.outer([3, 1], np.ones(len(AGES)))
+    lead = lead_over_rota(gains, gains, np.full_like(gains, 4 * scale), AGES, 1)
+    assert lead == pytest.approx(1 / 4, rel=0.02)
 
 
 def test_indices_lean_to_the_reward_at_hand_only_where_that_costs_little():
