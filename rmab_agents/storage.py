@@ -14,8 +14,8 @@ from rmab_gym.checks import Array
 
 PathLike = str | os.PathLike[str]
 
-#: The format of each kind of archive. To change one, raise its number, convert the older files in
-#: `load_archive`, and add a file of the new format to tests/saved/.
+#: The format of each kind of archive. To change one, raise its number, convert the older files where
+#: they are read, and add a file of the new format to tests/saved/.
 FORMAT_VERSIONS = {"agent": 5, "model": 2, "run": 1}
 
 

@@ -26,7 +26,7 @@ from rmab_agents.inference.priors import Dirichlet, LogitNormal
 from rmab_agents.inference.scoring import log_chances
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.reading.log import ContactLog, as_log
-from rmab_agents.reading.options import as_numbers
+from rmab_agents.reading.options import as_rewards
 from rmab_gym import checks
 from rmab_gym.checks import Array
 from rmab_gym.problem import CONTACTS
@@ -71,9 +71,7 @@ def fit(
     log = as_log(log, read_options)
     layout = Layout(len(log.states), contact)
     sightings = sightings_of(log, layout)
-    worth = np.arange(1.0, layout.n_states + 1) ** 2 if rewards is None else np.array(as_numbers("--rewards", rewards))
-    if len(worth) != layout.n_states:
-        raise ValueError(f"--rewards has {len(worth)} values; give one for each of the states {', '.join(log.states)}")
+    worth = as_rewards(rewards, layout.n_states, f"states {', '.join(log.states)}")
     if not len(sightings.arm):
         raise ValueError(
             f"no arm was seen in two different periods, so there is nothing to learn from; check --arm"

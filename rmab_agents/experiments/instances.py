@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from rmab_gym.env import BanditEnv, RestartEnv
 from rmab_gym.families import FAMILIES, RESTART_FAMILIES
@@ -84,14 +83,12 @@ def title_of(env: Env) -> str:
 
 
 def _replay_env(notes: list[str], replay: Any, rewards: Any = None, budget: int | None = None, **options: Any) -> Env:
-    from rmab_agents.reading.options import as_numbers
+    from rmab_agents.reading.options import as_rewards
     from rmab_agents.reading.panels import read_panel
 
     panel = read_panel(replay, **options)
     notes += panel.notes
-    paid = np.arange(1.0, panel.n_states + 1) ** 2 if rewards is None else as_numbers("--rewards", rewards)
-    if len(paid) != panel.n_states:
-        raise ValueError(f"--rewards has {len(paid)} values; give one for each of the {panel.n_states} states")
+    paid = as_rewards(rewards, panel.n_states, f"{panel.n_states} states")
     form: dict[str, Any] = (
         {"states": panel.values} if panel.bins is None else {"amounts": panel.values, "bins": panel.bins}
     )

@@ -27,7 +27,7 @@ class Run(NamedTuple):
 
 
 def run_once(make_env: EnvMaker, entrant: Any, seed: int, n_steps: int, ppo_steps: int) -> Run:
-    """The reward at each step. Torch gets one thread, so workers don't fight and all give the same numbers."""
+    """The reward at each step. A run gets one thread, so workers don't fight and all give the same numbers."""
     from rmab_agents.inference.particles import one_thread
 
     env = make_env(seed)

@@ -128,7 +128,7 @@ class Hyperprior:
         if self._layout.contact != "learned":
             return mean.new_zeros(())
         passive, active = _centred(mean).chunk(2)
-        upward, change = _centred(mean.new_tensor(self._directions[1, : len(passive)])), active - passive
+        upward, change = _centred(mean.new_tensor(self._directions[DRIFT_FACTOR, : len(passive)])), active - passive
         rest = change.square().sum() - (change * upward).sum().square() / upward.square().sum()
         return _UNTYING_WEIGHT * (rest / _UNTYING_SCALE**2).log1p()
 
@@ -187,10 +187,9 @@ def _wandering(layout: Layout) -> tuple[Array, Array, list[float]]:
 
     Before any data, an arm is taken to stay put about half the time or more, and to go anywhere otherwise.
     """
-    states, rows = np.arange(layout.n_states), np.arange(layout.n_rows)[:, None]
-    origin = rows % layout.n_states  # a restart's row is read as a move from state 0
-    moves, upward = (states != origin).astype(float), np.sign(states - origin).astype(float)
-    centre, is_passive = -np.log(layout.n_states) * moves, rows < layout.n_states
+    upward = np.sign(_rise(layout)).astype(float)
+    moves, is_passive = np.abs(upward), np.arange(layout.n_rows)[:, None] < layout.n_states
+    centre = -np.log(layout.n_states) * moves
     if is_passive.all():
         return centre, np.stack([moves, upward]), [_PACE, _DRIFT]
     drift = upward if layout.contact == "learned" else upward * is_passive
@@ -209,7 +208,7 @@ def _filling(layout: Layout) -> tuple[Array, Array, list[float]]:
 
 
 def _rise(layout: Layout) -> Array:
-    """`[rows, states]`: the states that each move goes up."""
+    """`[rows, states]`: the states that each move goes up. A restart's row is read as a move from state 0."""
     return np.arange(layout.n_states) - np.arange(layout.n_rows)[:, None] % layout.n_states
 
 

@@ -54,7 +54,7 @@ def as_one_time(columns: Sequence[Column]) -> Column:
     if len(columns) == 1:
         return columns[0]
     for column in columns:
-        if column.marks(is_date)[column.codes].mean() > 0.5:
+        if column.marked_rows(is_date).mean() > 0.5:
             return column  # the others hold a time of day, which does not count
     if (units := _units(columns)) is not None:
         dates = combine(columns, lambda *cells: _date(dict(zip(units, cells, strict=True))))
@@ -79,8 +79,8 @@ def _units(columns: Sequence[Column]) -> list[str] | None:
 
 
 def _holds(unit: str, column: Column) -> bool:
-    is_filled = column.marks(bool)[column.codes]
-    fits = column.marks(lambda value: _number(unit, value) is not None)[column.codes]
+    is_filled = column.marked_rows(bool)
+    fits = column.marked_rows(lambda value: _number(unit, value) is not None)
     return bool(fits.sum() > 0.85 * is_filled.sum())
 
 

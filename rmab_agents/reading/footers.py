@@ -1,8 +1,6 @@
 """Rows that are no contacts: totals, and the small print at the foot of a report."""
 
 import re
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -34,14 +32,14 @@ def is_small_print(text: str) -> bool:
 
 def without_footers(table: Table, ids: Column, times: Column, states: Column) -> Table:
     """Totals go wherever they stand. Small print goes only from the foot of a file or a sheet."""
-    has_id, has_time, has_state = (_rows(column, _says_something) for column in (ids, times, states))
+    has_id, has_time, has_state = (column.marked_rows(_says_something) for column in (ids, times, states))
     is_void = ~(has_id | has_time | has_state)
     # A label may stand in the first column, which is worth loading only if some row has no id.
     labels = [ids, times, ids if (has_id | is_void).all() else table.column(0)]
-    is_sum = np.any([_rows(column, is_total) for column in labels], axis=0)
+    is_sum = np.any([column.marked_rows(is_total) for column in labels], axis=0)
     for row in np.flatnonzero(is_sum).tolist():
         is_sum[row] = not _is_time(times.values[times.codes[row]])
-    is_named = _rows(ids, lambda name: is_total(name) and not _BARE_TOTAL.fullmatch(name))  # as "Total Fitness" is
+    is_named = ids.marked_rows(lambda name: is_total(name) and not _BARE_TOTAL.fullmatch(name))  # as "Total Fitness" is
     is_sum &= ~(is_named & np.isin(ids.codes, ids.codes[~is_sum]))
     is_skipped, n_rows = is_void | is_sum, ids.counts()
 
@@ -70,17 +68,13 @@ def without_wide_totals(table: Table, labels: list[int], times: list[int]) -> Ta
     """In a wide table every row has times, so a total is told by its label."""
     is_skipped = np.zeros(len(table), bool)
     for column in table.columns(labels):
-        is_skipped |= _rows(column, lambda name: is_small_print(name) or re.search(r"(?i) (sub)?total$", name))
-    is_empty = ~np.any([_rows(column, bool) for column in table.columns(times)], axis=0) & ~is_skipped
+        is_skipped |= column.marked_rows(lambda name: is_small_print(name) or re.search(r"(?i) (sub)?total$", name))
+    is_empty = ~np.any([column.marked_rows(bool) for column in table.columns(times)], axis=0) & ~is_skipped
     if is_empty.any():
         table.notes.append(
             f"Skipped {is_empty.sum():,} row(s) with no state: {table.places(np.flatnonzero(is_empty))}."
         )
     return _without(table, is_skipped)
-
-
-def _rows(column: Column, test: Callable[[str], Any]) -> Array:
-    return column.marks(test)[column.codes]
 
 
 def _says_something(text: str) -> bool:

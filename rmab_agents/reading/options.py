@@ -9,6 +9,7 @@ import numpy as np
 
 from rmab_agents.reading.table import as_list, tidy
 from rmab_gym import checks
+from rmab_gym.checks import Array
 
 Names = str | int | Sequence[str | int]
 
@@ -110,6 +111,14 @@ def as_numbers(flag: str, values: str | Sequence[Any]) -> list[float]:
     except (ValueError, TypeError):
         pass
     raise ValueError(f"{flag} must be numbers with commas between them, such as 1,2.5,4; got {values!r}")
+
+
+def as_rewards(rewards: str | Sequence[Any] | None, n_states: int, which: str) -> Array:
+    """What each state is worth, by default 1, 4, 9, ... `which` names the states in an error."""
+    worth = np.arange(1.0, n_states + 1) ** 2 if rewards is None else np.array(as_numbers("--rewards", rewards))
+    if len(worth) != n_states:
+        raise ValueError(f"--rewards has {len(worth)} values; give one for each of the {which}")
+    return worth
 
 
 def as_relabelling(relabel: Mapping[Any, Any] | str | Sequence[str] | None) -> dict[str, str]:

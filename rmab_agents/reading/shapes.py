@@ -136,7 +136,7 @@ def lengthened(table: Table, arm: str | list[str] | None) -> tuple[Table, list[s
     ids = named or [_wide_id_column(table, others)]
     table = footers.without_wide_totals(table, [others[0], *ids], list(times))
     cells = table.columns(list(times))
-    filled = [np.flatnonzero(column.marks(bool)[column.codes]) for column in cells]
+    filled = [np.flatnonzero(column.marked_rows(bool)) for column in cells]
     rows, which = np.concatenate(filled), np.repeat(np.arange(len(cells)), [len(part) for part in filled])
     offsets = np.cumsum([0, *(len(column.values) for column in cells)])
     codes = np.concatenate([column.codes[part] for column, part in zip(cells, filled, strict=True)]) + offsets[which]

@@ -44,7 +44,7 @@ def read_actions(column: Column) -> Array:
         column.marks(lambda value: as_answer(value) is None),
         "is neither yes nor no, which --action needs; write yes/no or 1/0",
     )
-    return column.marks(as_answer)[column.codes]
+    return column.marked_rows(as_answer)
 
 
 def relabelled(column: Column, options: ReadOptions) -> Column:

@@ -105,6 +105,10 @@ class Column:
         """Whether each of `values` passes `test`."""
         return np.array([bool(test(value)) for value in self.values], bool)
 
+    def marked_rows(self, test: Callable[[str], Any]) -> Array:
+        """Whether each row's text passes `test`."""
+        return self.marks(test)[self.codes]
+
     def error(self, code: int, problem: str) -> RowError:
         """A fault of the whole column, which one value shows."""
         value = f"{self.values[code][:60]!r} in " if self.values[code] else ""
