@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -68,11 +68,11 @@ class Estimator:
         progress(4 / 6)
         return self.climb(sample, iterations if quick else 2 * iterations)
 
-    def refit(self, sample: Sample, iterations: int, with_levels: bool = True) -> None:
+    def refit(self, sample: Sample, iterations: int, with_levels: bool = True, least_gain: float = 0.0) -> None:
         self.choose_terms(sample)
         if with_levels:
             self.choose_levels(sample)
-        self.climb(sample, iterations)
+        self.climb(sample, iterations, least_gain)
 
     def _fit_one_chain(self, sightings: Sightings, iterations: int) -> bool:
         likelihood = KStepLikelihood(Counts.of(1, sightings.records * [0, 1, 1, 1]))
@@ -137,7 +137,8 @@ class Estimator:
         """The Gaussian laws that the draws stand for, with each arm's own noise `widening` times as large."""
         chains, basis = self.chains(), contrasts(self.layout.n_rows, self.layout.n_states)
         mean, loadings = chains.mean.numpy(), chains.loadings.numpy()
-        factors, noise = (part.flatten(1).numpy() @ basis.T for part in (chains.loadings, widening * chains.noise))
+        factors = chains.loadings.flatten(1).numpy() @ basis.T
+        noise = np.tensordot(widening * chains.noise.numpy(), self.hyperprior.noise_parts, 1) @ basis.T
         renewed = 1 - (1 - float(chains.hazard)) ** ((self.calendar.end - self.calendar.start) / 2)
         lapse = chains.lapse.numpy() / (1 + self.narrowing)
         centres = self.features.design @ self.coefficients[:, : len(lapse)] / (1 + self.narrowing)
@@ -166,10 +167,10 @@ class Estimator:
         untested = 1 / (1 + n_sightings / _FORM_TESTED)
         return (untested + self.hyperprior.bending(self.parameters) / _BENT) * self.doubt(limited)
 
-    def climb(self, sample: Sample, iterations: int) -> bool:
+    def climb(self, sample: Sample, iterations: int, least_gain: float = 0.0) -> bool:
         """Go up the posterior of the parameters and of the coefficients in use, with the levels' path held."""
         loss, start = self.objective(sample)
-        result = minimise(loss, start, iterations, 1e-7)
+        result = minimise(loss, start, iterations, 1e-7, least_gain)
         self.parameters, rest = np.split(result.x, [self.hyperprior.size])
         self.coefficients[self.scales > 0] = rest * self._units()
         leanings = torch.from_numpy(sample.features.design @ self.coefficients[:, : self.hyperprior.n_factors])
@@ -271,9 +272,17 @@ class Estimator:
             np.zeros((size, LANES)) if self.scope.identical else _normal_draws(size, self.scope.n_draws)
         )
 
+    @cached_property
+    def _own_noise(self) -> Array:
+        """`[parts, rows · states · draws]`: what each part of the noise adds to the logits, at a weight of 1."""
+        draws = self._noise[self.hyperprior.n_factors :].numpy()
+        return (self.hyperprior.noise_parts.swapaxes(1, 2) @ draws).reshape(-1, draws.size)
+
     def _logits(self, chains: Chains) -> Tensor:
         """`[rows, states, draws]`."""
-        return chains.mean[..., None] + torch.cat([chains.loadings, chains.noise]).permute(1, 2, 0) @ self._noise
+        shared = chains.loadings.permute(1, 2, 0) @ self._noise[: self.hyperprior.n_factors]
+        own = chains.noise @ torch.from_numpy(self._own_noise)
+        return chains.mean[..., None] + shared + own.view(shared.shape)
 
 
 @cache

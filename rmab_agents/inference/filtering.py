@@ -5,7 +5,7 @@ sighting then multiplies them by its law under each draw. Laws are read from a t
 on either side of the sighting's shift. The draws must be a whole number of lanes, and no index is checked.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -125,7 +125,6 @@ class Slopes(NamedTuple):
     position: Array
     keep: Array
     priors: Array
-    relevance: Array  # for each sighting, the chance that its arm has not been drawn anew since
 
 
 @compiled
@@ -139,53 +138,86 @@ def backward(table: Array, keys: Array, firsts: Array, keep: Array, position: Ar
     """
     _, n_knots, n_draws = table.shape
     by_table, by_priors = np.zeros_like(table), np.zeros_like(priors)
-    by_position, by_keep, relevance = np.zeros(len(keys)), np.zeros(len(keys)), np.ones(len(keys))
+    by_position, by_keep = np.zeros(len(keys)), np.zeros(len(keys))
     longest, least, value = np.diff(firsts).max(), fill(_LEAST), 0.0
-    held, scales = np.empty((longest + 1, n_draws)), np.empty(longest + 1)  # weights, and what normalises them
-    ahead = np.empty((2, n_draws))  # the chance of the later sightings; and of those with no change
+    held, scales = np.empty((longest + 1, n_draws)), np.empty(longest + 1)
+    ahead = np.empty(n_draws)  # the chance of the later sightings
     for arm in range(len(firsts) - 1):
-        first, length, own = firsts[arm], firsts[arm + 1] - firsts[arm], arm % len(priors)
-        held[0], scales[0] = priors[own, 0], 1
-        for step in range(length):
-            n = first + step
-            below, above, share = _between(position[n], n_knots)
-            key, upper, law = keys[n], fill(share), fill(0.0)
-            stays, renews = fill(keep[n] * scales[step]), fill(1 - keep[n])
-            for d in range(0, n_draws, LANES):
-                low, high = load(table, (key, below, d)), load(table, (key, above, d))
-                weight = stays * load(held, (step, d)) + renews * load(priors, (own, 1, d)) + least
-                store(held, (step + 1, d), weight * (low + upper * (high - low)))
-                law = law + load(held, (step + 1, d))
-            scales[step + 1] = 1 / total(law)
-            value -= np.log(scales[step + 1])
-
+        first, last, own = firsts[arm], firsts[arm + 1], arm % len(priors)
+        _follow(table, keys[first:last], keep[first:last], position[first:last], priors[own], held, scales)
         ahead[:] = 1
         stays_after, renewed_after = fill(1.0), fill(0.0)  # from the gap after this sighting
-        for step in range(length - 1, -1, -1):
-            n = first + step
+        for n in range(last - 1, first - 1, -1):
             below, above, share = _between(position[n], n_knots)
-            key, upper, stays, renews = keys[n], fill(share), fill(keep[n]), fill(1 - keep[n])
+            step, key, upper, stays, renews = n - first, keys[n], fill(share), fill(keep[n]), fill(1 - keep[n])
             source, drawn = min(step, 1), renews if step else fill(1.0)
             scale_before, scale = fill(scales[step]), fill(scales[step + 1])
-            rise = renewed = continued = unchanged = fill(0.0)
+            rise = renewed = continued = fill(0.0)
             for d in range(0, n_draws, LANES):
-                low, high = load(table, (key, below, d)), load(table, (key, above, d))
                 before, prior = load(held, (step, d)) * scale_before, load(priors, (own, 1, d))
-                future = stays_after * load(ahead, (0, d)) + renewed_after + least
-                pull, ratio = (stays * before + renews * prior) * future * scale, (low + upper * (high - low)) * scale
-                store(by_table, (key, below, d), load(by_table, (key, below, d)) + (pull - upper * pull) * low)
-                store(by_table, (key, above, d), load(by_table, (key, above, d)) + upper * pull * high)
-                future, steady = future * ratio, load(ahead, (1, d)) * ratio * stays + least
-                store(ahead, (0, d), future)
-                store(ahead, (1, d), steady)
+                future = (stays_after * load(ahead, (d,)) + renewed_after + least) * scale
+                pull, law = (stays * before + renews * prior) * future, load(table, (key, below, d))
+                if n_knots > 1:
+                    high = load(table, (key, above, d))
+                    store(by_table, (key, above, d), load(by_table, (key, above, d)) + upper * pull * high)
+                    store(by_table, (key, below, d), load(by_table, (key, below, d)) + (pull - upper * pull) * law)
+                    rise, law = rise + pull * (high - law), law + upper * (high - law)
+                else:
+                    store(by_table, (key, 0, d), load(by_table, (key, 0, d)) + pull * law)
+                future = future * law
+                store(ahead, (d,), future)
                 store(by_priors, (own, source, d), load(by_priors, (own, source, d)) + drawn * future)
-                rise, unchanged = rise + pull * (high - low), unchanged + before * steady
                 renewed, continued = renewed + prior * future, continued + before * future
             stays_after, renewed_after = stays, renews * fill(total(renewed))
             by_position[n], by_keep[n] = total(rise), total(continued - renewed)
-            if step:
-                relevance[n - 1] = total(unchanged)
-    return Slopes(value, by_table, by_position, by_keep, by_priors, relevance)
+            value -= np.log(scales[step + 1])
+    return Slopes(value, by_table, by_position, by_keep, by_priors)
+
+
+@compiled
+def relevance(table: Array, keys: Array, firsts: Array, keep: Array, position: Array, priors: Array) -> Array:
+    """For each sighting, the chance that its arm has not been drawn anew since. The arguments are `backward`'s."""
+    _, n_knots, n_draws = table.shape
+    chances, longest = np.ones(len(keys)), np.diff(firsts).max()
+    held, scales = np.empty((longest + 1, n_draws)), np.empty(longest + 1)
+    ahead = np.empty(n_draws)  # the chance of the later sightings, and of no change
+    for arm in range(len(firsts) - 1):
+        first, last, own = firsts[arm], firsts[arm + 1], arm % len(priors)
+        _follow(table, keys[first:last], keep[first:last], position[first:last], priors[own], held, scales)
+        ahead[:] = 1
+        for n in range(last - 1, first, -1):
+            below, above, share = _between(position[n], n_knots)
+            step, key, upper = n - first, keys[n], fill(share)
+            scale, unchanged = fill(keep[n] * scales[step + 1]), fill(0.0)
+            for d in range(0, n_draws, LANES):
+                steady = load(ahead, (d,)) * _law(table, key, below, above, upper, d) * scale + fill(_LEAST)
+                store(ahead, (d,), steady)
+                unchanged = unchanged + load(held, (step, d)) * steady
+            chances[n - 1] = total(unchanged) * scales[step]
+    return chances
+
+
+@numba.njit(inline="always")
+def _follow(table: Array, keys: Array, keep: Array, position: Array, priors: Array, held: Array, scales: Array) -> None:
+    """Fill `held` with an arm's weights at the start and after each sighting. `scales` normalises them."""
+    _, n_knots, n_draws = table.shape
+    held[0], scales[0] = priors[0], 1
+    for step in range(len(keys)):
+        below, above, share = _between(position[step], n_knots)
+        key, upper, law = keys[step], fill(share), fill(0.0)
+        stays, renews = fill(keep[step] * scales[step]), fill(1 - keep[step])
+        for d in range(0, n_draws, LANES):
+            weight = stays * load(held, (step, d)) + renews * load(priors, (1, d)) + fill(_LEAST)
+            weight = weight * _law(table, key, below, above, upper, d)
+            store(held, (step + 1, d), weight)
+            law = law + weight
+        scales[step + 1] = 1 / total(law)
+
+
+@numba.njit(inline="always")
+def _law(table: Array, key: int, below: int, above: int, upper: Any, d: int) -> Any:
+    low = load(table, (key, below, d))
+    return low + upper * (load(table, (key, above, d)) - low) if table.shape[1] > 1 else low
 
 
 @numba.njit(inline="always")

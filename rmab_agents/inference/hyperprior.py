@@ -45,7 +45,7 @@ _HAZARD, _HAZARD_SPREAD = 1e-3, 2.0
 class Chains(NamedTuple):
     mean: Tensor  # μ, `[rows, states]`
     loadings: Tensor  # `[factors, rows, states]`
-    noise: Tensor  # `[rows · states, rows, states]`: the loadings of ε
+    noise: Tensor  # `[parts]`: the weight of each of `Hyperprior.noise_parts`
     upward: Tensor  # `[rows, states]`
     hazard: Tensor
     lapse: Tensor  # `[factors]`
@@ -58,11 +58,13 @@ class Hyperprior:
         self._layout, self._shape = layout, (layout.n_rows, layout.n_states)
         self._centre, self._directions, scales = _filling(layout) if layout.contact == "restart" else _wandering(layout)
         self.n_factors, size = len(self._directions), self._centre.size
-        self._block = np.arange(size) // layout.n_states**2  # 0 for P0's entries, 1 for a contact's
-        self._scales = np.array(scales + [_OWN] * (self._block[-1] + 1))
+        block = np.arange(size) // layout.n_states**2  # 0 for P0's entries, 1 for a contact's
+        self._scales = np.array(scales + [_OWN] * (block[-1] + 1))
         is_tied = layout.contact == "learned"
-        self._copy = np.eye(size, k=size // 2) * is_tied  # carries P0's entries over to P1's
-        self._tie = self._copy + np.diag(np.where(is_tied & (self._block == 1), _UNTIED, 1.0))
+        copy = np.eye(size, k=size // 2) * is_tied  # carries P0's entries over to P1's
+        self._tie = copy + np.diag(np.where(is_tied & (block == 1), _UNTIED, 1.0))
+        #: `[parts, rows · states, rows · states]`. The loadings of ε are a weighted sum of these.
+        self.noise_parts = np.stack([*(np.diag(block == matrix) for matrix in np.unique(block)), copy])
         untied = _patterns(layout)
         self.patterns = np.vstack(
             [untied @ self._tie, _ENTRY_SPREAD * self._directions[RESPONSE_FACTOR:].reshape(-1, size)]
@@ -87,7 +89,6 @@ class Hyperprior:
         sizes, own = scales.tensor_split([self.n_factors])
         bends = _BEND_SPREAD * torch.cat([bend, upward_bend]).view(self.n_factors + 1, -1) @ tensor(self._tie)
         bends = bends.view(-1, *self._shape)
-        noise = own[self._block].diag() + own[0] * (1 + _BEND_SPREAD * sharing) * tensor(self._copy)
         directions = tensor(self._directions) + (_REACH + _REACH_SPREAD * reach) * tensor(self._skips)
         drift = tensor(self._directions[DRIFT_FACTOR])
         # A direction that could grow would undo the priors on all that moves along it.
@@ -95,7 +96,7 @@ class Hyperprior:
         return Chains(
             tensor(self._centre) + (shift @ tensor(self.patterns)).view(self._shape),
             sizes[:, None, None] * directions + bends[:-1],
-            noise.view(-1, *self._shape),
+            torch.cat([own, own[:1] * (1 + _BEND_SPREAD * sharing)]),
             upward * (upward_size / _centred(upward).norm()),
             (np.log(_HAZARD) + _HAZARD_SPREAD * hazard[0]).sigmoid(),
             _LAPSE_SPREAD * lapse,

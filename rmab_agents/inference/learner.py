@@ -24,6 +24,8 @@ _GROWTH, _MOST_FITTED = 1.2, 20_000
 # Each fit goes on from the last, so a few quasi-Newton iterations keep it up to date. For restart arms they rise, over
 # this range of sightings, since the evidence can then bend the population's form, which is slow work.
 _ITERATIONS, _BENDING_ITERATIONS, _BENDING_SIGHTINGS = 14, 40, (1000, 2500)
+# They end once five in a row have won less log-likelihood than this, which is far within the estimate's own error.
+_LEAST_GAIN = 0.3
 # An arm's older sightings add time, and change what is believed of it very little.
 _MOST_KEPT = 1000
 # A shared level with a smaller spread than this changes few decisions.
@@ -208,7 +210,8 @@ class PooledLearner(Learner):
             # A long fit to a part of the sightings would forget what only the others showed.
             may_bend = self.estimator.scope.piles_up and len(sample.sightings.arm) == now
             most = _BENDING_ITERATIONS if may_bend else _ITERATIONS
-            self.estimator.refit(sample, round(np.interp(now, _BENDING_SIGHTINGS, (_ITERATIONS, most))))
+            iterations = round(np.interp(now, _BENDING_SIGHTINGS, (_ITERATIONS, most)))
+            self.estimator.refit(sample, iterations, least_gain=_LEAST_GAIN)
             self._tallies[1] = now
         self._believe(sightings)
 

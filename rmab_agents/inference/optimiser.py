@@ -19,16 +19,23 @@ def with_gradient(values: Array, loss: Loss) -> tuple[float, Array]:
         return value.item(), torch.autograd.grad(value, leaf)[0].numpy()
 
 
-def minimise(loss: Loss, start: Array, iterations: int, tolerance: float) -> scipy.optimize.OptimizeResult:
-    """The result's `last_gain` is what its last five iterations won."""
+def minimise(
+    loss: Loss, start: Array, iterations: int, tolerance: float, least_gain: float = 0.0
+) -> scipy.optimize.OptimizeResult:
+    """The result's `last_gain` is what its last five iterations won. They end if that falls under `least_gain`."""
     history = [np.inf]
+
+    def last_gain() -> float:
+        return history[-6:][0] - history[-1]
 
     def note(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         history.append(intermediate_result.fun)
+        if last_gain() < least_gain:
+            raise StopIteration
 
     options = {"maxiter": iterations, "maxcor": 30, "ftol": tolerance}
     result = scipy.optimize.minimize(
         with_gradient, start, (loss,), jac=True, method="L-BFGS-B", options=options, callback=note
     )
-    result.last_gain = history[-6:][0] - history[-1]
+    result.last_gain = last_gain()
     return result

@@ -26,6 +26,8 @@ from rmab_gym.checks import Array
 _GAP_DIGITS = 5
 # The sum of the levels is kept within this many of its standard deviations, and within this shift.
 _LEVEL_REACH, _MOST_LEVEL = 3.0, 3.0
+# A table that must grow is made for levels this many times as large, since a search will try those next.
+_ROOM = 2.0
 # For `lasting_shifts`: the ends of the waits to average, in gaps from now; and the periods that a level must last.
 _WAITS_END, _LASTING = np.linspace(-0.5, 1.5, 7), 50
 # A sampler works out every particle at every knot, so it gets few.
@@ -61,9 +63,7 @@ class Posterior:
 
     @cached_property
     def track(self) -> Track:
-        levels = self.population.levels
-        margin = _limit(levels)
-        return Tracker(self, margin, with_slopes=bool(margin)).run(levels)
+        return Tracker(self, with_slopes=False).run(self.population.levels)
 
     def weights(self, period: int) -> Array:
         """`[arms, draws]` in `period`, which must not be before any sighting."""
@@ -134,7 +134,7 @@ class Posterior:
             firsts = np.searchsorted(sightings.arm, np.arange(len(self.sets) + 1))
             keep, priors = (1 - population.hazard) ** waits(sightings), population.priors(self.features)
             table = _table(population, distinct, knots)
-            weights = filtering.backward(table, keys, firsts, keep, position, priors).relevance.round(12)
+            weights = filtering.relevance(table, keys, firsts, keep, position, priors).round(12)
         if not shifts.any():
             return Counts.of(len(self.sets), sightings.records, weights)
         knots = np.linspace(shifts.min(), shifts.max() + 1e-9, min(_MOST_SAMPLER_KNOTS, 2 + int(np.ptp(shifts))))
@@ -147,26 +147,34 @@ class Posterior:
 class Tracker:
     """A posterior's table of laws, kept so that its sightings can be run through under several sets of levels."""
 
-    def __init__(self, posterior: Posterior, margin: float = _MOST_LEVEL, with_slopes: bool = True) -> None:
+    def __init__(self, posterior: Posterior, with_slopes: bool = True) -> None:
         population, sightings = posterior.population, posterior.sightings
-        self._posterior, n_states = posterior, population.draws.shape[-1]
-        shifts = population.shifts(posterior.features, sightings.arm, sightings.period, sightings.gap)
-        knots = knots_around(shifts, margin) if with_slopes or shifts.any() else np.zeros(1)
-        self._position = (shifts - knots[0]) / SPACING
+        self._posterior, self._with_slopes, n_states = posterior, with_slopes, population.draws.shape[-1]
+        self._shifts = population.shifts(posterior.features, sightings.arm, sightings.period, sightings.gap)
         starts, self._keys = Counts.indexed(len(population.draws), rounded(sightings, posterior.sets) * [1, 1, 1, 0])
         outcomes = starts.records.repeat(n_states, axis=0)
         outcomes[:, 3] = np.arange(len(outcomes)) % n_states
-        table = _table(population, Counts.of(starts.n_arms, outcomes), knots)
-        self._table = table.reshape(len(starts.records), n_states, *table.shape[1:])
+        self._outcomes = Counts.of(starts.n_arms, outcomes)
         self._starts, self._priors = np.ascontiguousarray(population.priors(posterior.features).swapaxes(0, 1))
         self._keep = (1 - population.hazard) ** waits(sightings)
+        self._tabulate(_limit(population.levels))
 
     def run(self, levels: tuple[Level, ...]) -> Track:
         arm, _, gap, state, period = self._posterior.sightings
+        tracked = _levels(levels, self._posterior.population.calendar, self._posterior.features, period, gap)
+        if tracked.limit > self._margin:
+            self._tabulate(min(_ROOM * tracked.limit, _MOST_LEVEL))
         weights = np.array(np.broadcast_to(self._starts, (len(self._posterior.sets), self._priors.shape[1])), order="C")
         given = self._table, self._keys, arm, state, period, self._keep, self._position, SPACING, self._priors
-        tracked = _levels(levels, self._posterior.population.calendar, self._posterior.features, period, gap)
         return Track(weights, *filtering.forward(*given, weights, tracked))
+
+    def _tabulate(self, margin: float) -> None:
+        """Work out the laws at every shift that levels of up to `margin` can lead to."""
+        population, shifts = self._posterior.population, self._shifts
+        knots = knots_around(shifts, margin) if margin or self._with_slopes or shifts.any() else np.zeros(1)
+        table = _table(population, self._outcomes, knots)
+        self._table = table.reshape(-1, population.draws.shape[-1], *table.shape[1:])
+        self._margin, self._position = margin, (shifts - knots[0]) / SPACING
 
 
 def rounded(sightings: Sightings, sets: Array) -> Array:

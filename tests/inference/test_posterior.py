@@ -10,15 +10,18 @@ from rmab_agents.inference.calendar import Calendar
 from rmab_agents.inference.counts import Counts, Layout, Sightings
 from rmab_agents.inference.estimation import Estimator
 from rmab_agents.inference.features import Encoding
+from rmab_agents.inference.optimiser import minimise
 from rmab_agents.inference.population import AVERAGED, EVERYONE, SPACING, Features, Level, Population
-from rmab_agents.inference.posterior import Posterior
+from rmab_agents.inference.posterior import Posterior, Tracker
+from rmab_agents.inference.priors import contrasts
 from rmab_agents.inference.scope import Scope
 from rmab_agents.inference.terms import find_cycle
 
 UPWARD = np.array([[0.0, 1], [-1, 0]])
 
 
-def test_the_filter_is_a_sum_over_every_history_of_draws():
+@pytest.mark.parametrize("trend", [SPACING, 0])
+def test_the_filter_is_a_sum_over_every_history_of_draws(trend):
     rng, hazard = np.random.default_rng(0), 0.2
     population = replace(
         Population.unchanging(rng.dirichlet(np.ones(2), (1, 3, 2)).repeat(16, axis=1), hazard),
@@ -28,13 +31,13 @@ def test_the_filter_is_a_sum_over_every_history_of_draws():
         narrowing=np.zeros(1),
         lapse=np.array([0.7]),
         calendar=Calendar(start=0, end=8),
-        coefficients=np.array([[0, 4 * SPACING]]),  # a shift of SPACING · (period − 4)
+        coefficients=np.array([[0, 4.0 * trend]]),  # a shift of trend · (period − 4)
     )
     sightings = Sightings(*np.array([[0, 0, 0, 1, 1], [0, 1, 2, 1, 4], [0, 1, 0, 0, 5], [0, 0, 1, 0, 7]]).T.copy())
     start, renewal = (np.exp(sign * 0.7 * np.arange(3)) / np.exp(sign * 0.7 * np.arange(3)).sum() for sign in (-1, 1))
     laws = []
     for _, row, gap, state, period in zip(*sightings, strict=True):
-        chains = population.draws[0, ::16] * np.exp(SPACING * (period - 4) * UPWARD)
+        chains = population.draws[0, ::16] * np.exp(trend * (period - 4) * UPWARD)
         laws.append(np.linalg.matrix_power(chains / chains.sum(axis=-1, keepdims=True), gap + 1)[:, row, state])
 
     total, last, unchanged = 0.0, np.zeros(3), np.zeros(4)
@@ -55,16 +58,44 @@ def test_the_filter_is_a_sum_over_every_history_of_draws():
     np.testing.assert_allclose(Counts.of(1, counts.records, counts.weights).weights, expected.weights)
 
 
-def test_the_running_likelihood_passes_gradcheck():
+@pytest.mark.parametrize("with_shifts", [True, False])
+def test_the_running_likelihood_passes_gradcheck(with_shifts):
     rng = np.random.default_rng(0)
     records = np.column_stack([rng.integers(high, size=60) for high in (5, 4, 6, 2)])
     features = Features(rng.normal(size=(5, 1)), np.zeros(1, int), np.zeros((5, 0), int))
     estimator = Estimator(Layout(2, "learned"), features, Scope(cycles=(5.0,), n_draws=16))
     estimator.scales[:], estimator.curvatures[:] = 1, 1e4
+    estimator.scales[:, estimator.hyperprior.n_factors :] = with_shifts
     loss, start = estimator.objective(estimator.sample(Sightings.of(records, rng.integers(200, size=60))))
     assert torch.autograd.gradcheck(
         loss, torch.tensor(rng.normal(size=len(start)), requires_grad=True), eps=1e-7, atol=1e-4
     )
+
+
+@pytest.mark.parametrize("contact", ["none", "restart", "learned"])
+def test_the_draws_have_the_covariance_of_the_gaussian_that_they_stand_for(contact):
+    layout = Layout(3, contact)
+    estimator = Estimator(layout, Features.none(1), Scope(changes=False, n_draws=4096))
+    estimator.parameters = np.random.default_rng(0).normal(size=estimator.hyperprior.size)
+    logits = np.log(estimator.population().draws[0]).reshape(4096, -1) @ contrasts(layout.n_rows, 3).T
+    np.testing.assert_allclose(np.cov(logits.T), estimator.priors().common.covariance, rtol=0.01, atol=0.01)
+
+
+def test_a_climb_ends_once_it_gains_little():
+    def loss(values):
+        return (torch.logspace(0, 2, 50, dtype=values.dtype) * values**2).sum()
+
+    full, short = (minimise(loss, np.ones(50), 200, 1e-12, least_gain) for least_gain in (0, 0.3))
+    assert short.nit < full.nit / 2
+    assert full.fun < loss(torch.from_numpy(short.x)) < 0.3
+
+
+def test_a_tracker_follows_larger_levels_than_it_was_made_for():
+    population = replace(Population.unchanging(np.full((1, 16, 2, 2), 0.5)), upward=np.array([[0.0, 1]] * 2))
+    zero, found = np.zeros(2000, int), np.arange(2000) % 8 > 0
+    posterior = Posterior.shared(population, Features.none(1), Sightings(zero, zero, zero, 1 * found, np.arange(2000)))
+    track = Tracker(posterior).run((Level(EVERYONE, 0, 1.0, 1e9),))
+    assert track.laws[-1, 1] == pytest.approx(7 / 8, abs=0.01)
 
 
 def test_a_level_finds_a_shift_with_the_error_that_fishers_information_gives():
