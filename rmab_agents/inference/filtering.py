@@ -42,7 +42,7 @@ def forward(
     priors: Array,
     weights: Array,
     levels: Levels,
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array, Array]:
     """Forecast each sighting from the periods before its own, then learn from it. `weights` is changed in place.
 
     Args:
@@ -51,12 +51,13 @@ def forward(
         priors, weights: `[arms or 1, draws]` for an arm drawn anew, and `[arms, draws]`.
 
     Returns:
-        Each sighting's law `[sightings, states]`, the sum of its levels, and its Fisher information about the
-        shift; and each level's mean, variance and period of last change, `[3, levels]`.
+        Each sighting's law `[sightings, states]`, the sum of its levels before and after its own period was seen,
+        and its Fisher information about the shift; and each level's mean, variance and period of last change,
+        `[3, levels]`.
     """
     _, n_states, n_knots, n_draws = table.shape
     n_kinds = len(levels.variances)
-    laws, level = np.empty((len(arm), n_states)), np.zeros(len(arm))
+    laws, level, revised = np.empty((len(arm), n_states)), np.zeros(len(arm)), np.zeros(len(arm))
     score, information = np.zeros(len(arm)), np.zeros(len(arm))
     tracked = np.zeros((3, levels.slots.max() + 1 if n_kinds else 0))
     mean, variance, changed = tracked[0], tracked[1], tracked[2]
@@ -113,8 +114,14 @@ def forward(
                     gain = levels.values[n, kind] * variance[slot] / (1 + information[n] * doubt)
                     mean[slot] += gain * (score[n] - information[n] * moved)
                     variance[slot] *= 1 - gain * levels.values[n, kind] * information[n]
+        for n in order[first:last]:
+            for kind in range(n_kinds):
+                slot = levels.slots[arm[n], kind]
+                if slot >= 0:
+                    revised[n] += levels.values[n, kind] * mean[slot]
         first = last
-    return laws, np.minimum(np.maximum(level, -levels.limit), levels.limit), information, tracked
+    limit = levels.limit
+    return laws, level.clip(-limit, limit), revised.clip(-limit, limit), information, tracked
 
 
 class Slopes(NamedTuple):

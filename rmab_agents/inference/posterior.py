@@ -40,6 +40,7 @@ class Track(NamedTuple):
     weights: Array  # `[arms, draws]`, as of each arm's last sighting
     laws: Array  # `[sightings, states]`, each forecast from the periods before its own
     level: Array  # `[sightings]`, the part of the shift that the levels gave
+    revised: Array  # `[sightings]`, the same once the sighting's own period has been seen
     information: Array  # `[sightings]`, Fisher's about the shift
     levels: Array  # `[3, levels]`: each one's mean and variance, and the period that they are for
 
@@ -121,12 +122,13 @@ class Posterior:
     def counts(self, faded: bool = True) -> Counts:
         """The sightings as counts, for a sampler that moves particles of the unshifted chain.
 
-        Each is shared between the knots around its shift. If `faded`, it counts by the chance that its arm has
-        not been drawn anew since.
+        Each is shared between the knots around its shift. That has the revised levels, since their forecast lags, and
+        would credit an arm with a rise that all the others showed too. If `faded`, a sighting counts by the chance
+        that its arm has not been drawn anew since.
         """
         population, sightings = self.population, self.sightings
         shifts = population.shifts(self.features, sightings.arm, sightings.period, sightings.gap)
-        shifts = shifts + self.track.level if population.levels else shifts
+        shifts = shifts + self.track.revised if population.levels else shifts
         knots = knots_around(shifts) if shifts.any() else np.zeros(1)
         position, weights = (shifts - knots[0]) / SPACING, np.ones(len(shifts))
         if faded and 0 < population.hazard < 1 and len(shifts):

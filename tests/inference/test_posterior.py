@@ -110,6 +110,17 @@ def test_a_level_finds_a_shift_with_the_error_that_fishers_information_gives():
     assert doubt[0] == pytest.approx((n * found.var()) ** -0.5, rel=0.03)
 
 
+def test_a_rise_that_all_arms_show_at_once_is_counted_as_the_levels_and_not_their_own():
+    n, spread = 200, 0.5
+    population = Population.unchanging(np.full((1, 16, 2, 2), 0.5))
+    population = replace(population, upward=np.array([[0.0, 1]] * 2), levels=(Level(EVERYONE, 0, spread, 5),))
+    zero, found = np.zeros(n, int), 1 * (np.arange(n) < 120)
+    posterior = Posterior.shared(population, Features.none(n), Sightings(np.arange(n), zero, zero, found, zero))
+    assert not posterior.track.level.any()
+    one_newton_step = (found - 0.5).sum() / (spread**-2 + n / 4)
+    np.testing.assert_allclose(np.log(posterior.counts().tilts[..., 1]), one_newton_step, rtol=0.02)
+
+
 def test_an_averaged_level_is_the_mean_of_its_decay_over_the_gap():
     population = Population.unchanging(np.full((1, 16, 2, 2), 0.5))
     population = replace(population, upward=np.array([[0.0, 1]] * 2), levels=(Level(EVERYONE, AVERAGED, 0.5, 20),))
