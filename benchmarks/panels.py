@@ -49,13 +49,13 @@ class SimpleRule:
 
 
 def replays(quick):
-    """Mean reward per step over the whole run, on seeds 0 to 9."""
+    """Mean reward per step over the whole run, on seeds 0 to 29."""
     names = "rb-stein", "its worst seed", "with `season`", "simple rule", "rb-stein-paper", "round-robin", "random"
     header("panel, budget", *names)
     for name, (keywords, season) in PANELS.items():
         agents = {"rb-stein": RBStein, "season": partial(RBStein, season=season), "rule": SimpleRule}
         agents |= {agent: agent for agent in names[-3:]}
-        result = compare(make(name), agents, steps=30 if quick else None, seeds=2 if quick else 10, jobs=-1)
+        result = compare(make(name), agents, steps=30 if quick else None, seeds=2 if quick else 30, jobs=-1)
         ours, *others = (rewards.mean(axis=1) for rewards in result.rewards.values())
         cells = mean_and_error(ours, 2), f"{ours.min():.2f}", *(f"{other.mean():.2f}" for other in others)
         row(f"{name.replace('_', ' ')}, {keywords['budget']}", *cells)
