@@ -90,23 +90,6 @@ def fill(typing_context: Any, number: Any) -> Any:
 
 
 @intrinsic
-def multiply_add(typing_context: Any, left: Any, right: Any, addend: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        product = builder.fmul(arguments[0], arguments[1], flags=["contract"])
-        return builder.fadd(product, arguments[2], flags=["contract"])
-
-    return _lanes(_lanes, _lanes, _lanes), build
-
-
-@intrinsic
-def divide(typing_context: Any, left: Any, right: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.fdiv(*arguments)
-
-    return _lanes(_lanes, _lanes), build
-
-
-@intrinsic
 def root(typing_context: Any, square: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
@@ -150,6 +133,7 @@ def _operator(symbol: Any, instruction: str) -> None:
 _operator(operator.add, "fadd")
 _operator(operator.sub, "fsub")
 _operator(operator.mul, "fmul")
+_operator(operator.truediv, "fdiv")
 
 
 def compiled(function: _Function) -> _Function:

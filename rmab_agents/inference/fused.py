@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_agents.inference.counts import Counts
-from rmab_agents.lanes import LANES, aligned, compiled, divide, fill, load, multiply_add, padded, store
+from rmab_agents.lanes import LANES, aligned, compiled, fill, load, padded, store
 from rmab_gym.checks import Array
 
 #: Added to every probability, so that an impossible sighting costs much rather than infinitely much.
@@ -79,7 +79,7 @@ def _walk(
 ) -> None:
     """Add to `grad`, or if that is empty fill `laws`. No index is checked: `KStepLikelihood` does that."""
     n_arms, _, n_states, n_particles = theta.shape
-    zero, one = fill(0.0), fill(1.0)
+    zero = fill(0.0)
     for arm in range(n_arms):
         start, n_moves = first_move[arm], first_move[arm + 1] - first_move[arm]
         top = 0
@@ -92,7 +92,7 @@ def _walk(
                         total = load(theta, (arm, i, j, lane)) if level == 0 else zero
                         for k in range(n_states if level else 0):
                             left, right = (load(powers, (0, level - 1, i, k, 0)), load(powers, (0, level - 1, k, j, 0)))
-                            total = multiply_add(left, right, total)
+                            total = left * right + total
                         store(powers, (0, level, i, j, 0), total)
                         store(powers, (1, level, i, j, 0), zero)
 
@@ -101,19 +101,17 @@ def _walk(
                 for j in range(n_states):
                     total = load(theta, (arm, -1 - level, j, lane)) if level < 0 else zero
                     for i in range(n_states if level >= 0 else 0):
-                        total = multiply_add(
-                            load(vectors, (0, move - 1, i, 0)), load(powers, (0, level, i, j, 0)), total
-                        )
+                        total = load(vectors, (0, move - 1, i, 0)) * load(powers, (0, level, i, j, 0)) + total
                     store(vectors, (0, move, j, 0), total)
                     store(vectors, (1, move, j, 0), zero)
 
             for record in range(first_record[arm], first_record[arm + 1]):
-                law = multiply_add(load(vectors, (0, slots[record], states[record], 0)), one, fill(FLOOR))
+                law = load(vectors, (0, slots[record], states[record], 0)) + fill(FLOOR)
                 if not grad.size:
                     store(laws, (record, lane), law)
                 else:
                     weight = fill(weights[record, 0]) if weights.shape[1] == 1 else load(weights, (record, lane))
-                    store(vectors, (1, slots[record], states[record], 0), divide(weight, law))
+                    store(vectors, (1, slots[record], states[record], 0), weight / law)
             if not grad.size:
                 continue
 
@@ -122,15 +120,13 @@ def _walk(
                 for i in range(n_states):
                     if level < 0:
                         at = (arm, -1 - level, i, lane)
-                        store(grad, at, multiply_add(load(vectors, (1, move, i, 0)), one, load(grad, at)))
+                        store(grad, at, load(vectors, (1, move, i, 0)) + load(grad, at))
                         continue
                     before, total = load(vectors, (0, move - 1, i, 0)), load(vectors, (1, move - 1, i, 0))
                     for j in range(n_states):
                         pull = load(vectors, (1, move, j, 0))
-                        total = multiply_add(load(powers, (0, level, i, j, 0)), pull, total)
-                        store(
-                            powers, (1, level, i, j, 0), multiply_add(before, pull, load(powers, (1, level, i, j, 0)))
-                        )
+                        total = load(powers, (0, level, i, j, 0)) * pull + total
+                        store(powers, (1, level, i, j, 0), before * pull + load(powers, (1, level, i, j, 0)))
                     store(vectors, (1, move - 1, i, 0), total)
 
             for level in range(top, -1, -1):
@@ -138,12 +134,8 @@ def _walk(
                     for j in range(n_states):
                         total = load(powers, (1, level, i, j, 0))
                         for k in range(n_states if level < top else 0):
-                            total = multiply_add(
-                                load(powers, (1, level + 1, i, k, 0)), load(powers, (0, level, j, k, 0)), total
-                            )
-                            total = multiply_add(
-                                load(powers, (0, level, k, i, 0)), load(powers, (1, level + 1, k, j, 0)), total
-                            )
+                            total = load(powers, (1, level + 1, i, k, 0)) * load(powers, (0, level, j, k, 0)) + total
+                            total = load(powers, (0, level, k, i, 0)) * load(powers, (1, level + 1, k, j, 0)) + total
                         store(powers, (1, level, i, j, 0), total)
                         if level == 0:
-                            store(grad, (arm, i, j, lane), multiply_add(total, one, load(grad, (arm, i, j, lane))))
+                            store(grad, (arm, i, j, lane), total + load(grad, (arm, i, j, lane)))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from rmab_agents.inference.kernels import LEAST_BANDWIDTH
-from rmab_agents.lanes import LANES, compiled, divide, fill, load, root, store
+from rmab_agents.lanes import LANES, compiled, fill, load, root, store
 from rmab_gym.checks import Array
 
 #: RMSprop's share of the old mean square, and what keeps it from dividing by 0.
@@ -71,7 +71,7 @@ def _move(
         precision = fill(1 / max(pairs[problem, (pairs.shape[1] - 1) // 2], LEAST_BANDWIDTH))
         for j in range(0, n, LANES):
             for i in range(n):
-                value = divide(one, root(one + load(distances, (problem, i, j)) * precision))
+                value = one / root(one + load(distances, (problem, i, j)) * precision)
                 store(values, (i, 0), value)
                 store(slopes, (i, 0), value * value * value * precision)
             for row in range(n_rows):
@@ -91,4 +91,4 @@ def _move(
                     direction = pull + push
                     square = fill(DECAY) * load(mean_square, at) + fill(1 - DECAY) * direction * direction
                     store(mean_square, at, square)
-                    store(logits, at, load(logits, at) + divide(fill(rate) * direction, root(square + fill(GUARD))))
+                    store(logits, at, load(logits, at) + fill(rate) * direction / root(square + fill(GUARD)))

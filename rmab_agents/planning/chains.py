@@ -7,7 +7,7 @@ each chain and one small linear system for the heads, in time linear in the numb
 
 import numpy as np
 
-from rmab_agents.lanes import LANES, compiled, fill, load, multiply_add, padded, store
+from rmab_agents.lanes import LANES, compiled, fill, load, padded, store
 from rmab_agents.planning.beliefs import Forecast
 from rmab_agents.planning.whittle import Arms, Evaluation
 from rmab_gym.checks import Array
@@ -75,19 +75,17 @@ def _head_equations(nodes: Array, jumps: Array, active: Array) -> Array:
             weight, reward, work = fill(1.0), zero, zero
             store(system, (origin, origin, arm), weight)
             for age in range(n_ages):
-                acting = multiply_add(weight, load(active, (origin, age, arm)), zero)
+                acting = weight * load(active, (origin, age, arm))
                 waiting, leaving = weight - acting, zero - acting
-                reward = multiply_add(acting, load(nodes, (block, origin, age, _PAID, 0)), reward)
-                reward = multiply_add(waiting, load(nodes, (block, origin, age, _IDLE, 0)), reward)
-                work = multiply_add(acting, load(nodes, (block, origin, age, _WORK, 0)), work)
+                reward = acting * load(nodes, (block, origin, age, _PAID, 0)) + reward
+                reward = waiting * load(nodes, (block, origin, age, _IDLE, 0)) + reward
+                work = acting * load(nodes, (block, origin, age, _WORK, 0)) + work
                 for head in range(n_origins):
                     at = (origin, head, arm)
-                    store(
-                        system, at, multiply_add(leaving, load(jumps, (block, origin, age, head, 0)), load(system, at))
-                    )
+                    store(system, at, leaving * load(jumps, (block, origin, age, head, 0)) + load(system, at))
                 # The tiny addend keeps the weight out of the subnormal range, where arithmetic is slow.
-                weight = multiply_add(acting, load(nodes, (block, origin, age, _PAID_ON, 0)), fill(1e-200))
-                weight = multiply_add(waiting, load(nodes, (block, origin, age, _IDLE_ON, 0)), weight)
+                weight = acting * load(nodes, (block, origin, age, _PAID_ON, 0)) + fill(1e-200)
+                weight = waiting * load(nodes, (block, origin, age, _IDLE_ON, 0)) + weight
             store(system, (origin, n_origins, arm), reward)
             store(system, (origin, n_origins + 1, arm), work)
     return system
@@ -104,18 +102,18 @@ def _marginals(nodes: Array, jumps: Array, active: Array, heads: Array) -> Array
             reward = work = zero
             for age in range(n_ages - 1, -1, -1):
                 walks_on = load(nodes, (block, origin, age, _PAID_ON, 0))
-                gained = multiply_add(walks_on, reward, load(nodes, (block, origin, age, _PAID, 0)))
-                worked = multiply_add(walks_on, work, load(nodes, (block, origin, age, _WORK, 0)))
+                gained = walks_on * reward + load(nodes, (block, origin, age, _PAID, 0))
+                worked = walks_on * work + load(nodes, (block, origin, age, _WORK, 0))
                 for head in range(n_origins):
                     jump = load(jumps, (block, origin, age, head, 0))
-                    gained = multiply_add(jump, load(heads, (0, head, arm)), gained)
-                    worked = multiply_add(jump, load(heads, (1, head, arm)), worked)
+                    gained = jump * load(heads, (0, head, arm)) + gained
+                    worked = jump * load(heads, (1, head, arm)) + worked
                 walks_on = load(nodes, (block, origin, age, _IDLE_ON, 0))
-                reward = multiply_add(walks_on, reward, load(nodes, (block, origin, age, _IDLE, 0)))
-                work = multiply_add(walks_on, work, zero)
+                reward = walks_on * reward + load(nodes, (block, origin, age, _IDLE, 0))
+                work = walks_on * work + zero
                 gained, worked = gained - reward, worked - work
                 store(marginals, (0, origin, age, arm), gained)
                 store(marginals, (1, origin, age, arm), worked)
                 acts = load(active, (origin, age, arm))
-                reward, work = multiply_add(acts, gained, reward), multiply_add(acts, worked, work)
+                reward, work = acts * gained + reward, acts * worked + work
     return marginals
