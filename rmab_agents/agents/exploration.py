@@ -38,7 +38,7 @@ class Explorer:
     """
 
     def __init__(self, n_arms: int, budget: int, strength: float, contact: str) -> None:
-        self._round, self.strength, self._contact = n_arms / budget, strength, contact
+        self._round, self._budget, self.strength, self._contact = n_arms / budget, budget, strength, contact
         self.in_a_run = np.zeros(n_arms, bool)
         self.hopeful: IndexTable | None = None
         self.keeps_rota = np.zeros((), bool)
@@ -50,6 +50,14 @@ class Explorer:
             return
         may_go_on = (after["age"] == 0) & (self.in_a_run | (after["gap"] > self._patience(experience - 1)))
         self.in_a_run[:] = may_go_on & (rng.random(len(may_go_on)) < _PERSISTENCE)
+
+    def follow_up(self, is_found_full: Array) -> None:
+        """Go straight back to the restart arms that gave their best, since they may have been full for long.
+
+        Where most contacts find that, it marks no arm out.
+        """
+        if self.strength and 2 * np.count_nonzero(is_found_full) <= self._budget:
+            self.in_a_run |= is_found_full
 
     def adjusted(self, indices: Array, age: Array, experience: int, since_update: int) -> Array:
         if not self.strength:

@@ -34,6 +34,9 @@ _PLANS_PER_SEASON = 12
 _UPDATE_GROWTH, _LONGEST_INTERVAL, _AMPLE_SIGHTINGS = 0.1, 25, 20_000
 # For this many rounds, all that is known of restart arms may come from one lull or rush of a shared level.
 _FIRST_ROUNDS = 5
+# Until an arm's second sighting, its wait is the time since the start. So a change in all arms looks like the worth of
+# waiting, and a plan may leave the budget unused.
+_CONFOUNDED_ROUNDS = 2
 
 _PUBLISHED: dict[str, Any] = {
     "n_particles": 1,
@@ -129,6 +132,8 @@ class RBStein(PlannedAgent):
         if ends:
             self._learner.update(*self._evidence.take_sightings())
             self._has_news, self._experience[1] = True, 0
+        if self._restarts and self._rounds < _FIRST_ROUNDS and self._move_together:
+            self._explorer.follow_up(self._is_found_full(after))
         if self.settings.episodes == "dynamic":
             ends = self._episodes.ends_after(states, tried.view(np.int8))
         season = self.settings.season
@@ -143,9 +148,20 @@ class RBStein(PlannedAgent):
         n_steps, since_update = self._experience
         if n_steps * self.budget > _AMPLE_SIGHTINGS and not self._learner.has_levels:
             return bool(since_update >= _LONGEST_INTERVAL)
-        if self._learner.has_levels and (not self._restarts or self._rounds < _FIRST_ROUNDS):
+        if self._move_together and (not self._restarts or self._rounds < _FIRST_ROUNDS):
             return True
         return bool(since_update >= min(max(_UPDATE_GROWTH * n_steps, 2), _LONGEST_INTERVAL))
+
+    def _is_found_full(self, after: Observation) -> Array:
+        """`[arms]`: whether each has just been reached in the state that pays most."""
+        paid = self._rewards[:, 1]
+        return (after["age"] == 0) & (paid[np.arange(self.n_arms), self._evidence.last_state] == paid.max(axis=1))
+
+    @property
+    def _move_together(self) -> bool:
+        """Whether the arms share a level. The first rise of one cannot be told from a trend."""
+        is_first_rise = self._restarts and self._rounds < _FIRST_ROUNDS and self._learner.has_trend
+        return self._learner.has_levels or is_first_rise
 
     @property
     def _rounds(self) -> float:
@@ -193,12 +209,14 @@ class RBStein(PlannedAgent):
         draw = self.rng.integers(self.settings.n_particles, size=self.n_arms) if self._draws else None
         dynamics, settings = self._dynamics(self._as_now(self._learner.particles)), self.settings
         # Where arms follow levels, the gain from waiting is less sure than the chain says, and no rhythm is steady.
-        haste = affordable_haste(self._rounds) if self._restarts and self._learner.has_levels else 0.0
+        haste = affordable_haste(self._rounds) if self._restarts and self._move_together else 0.0
         ages = rough_ages(dynamics, self.budget, settings.policy)
         given = dynamics, self.budget, settings.policy
         if self._restarts and not haste and (strength := self._explorer.strength):
             credit = strength * hope(dynamics, self._learner.counts, self._layout, ages, self._rounds)
             self._plan, hopeful, lead = plain_and_credited(*given, credit, bonus=settings.bonus, draw=draw, ages=ages)
+            if self._plan.may_idle and self._rounds < _CONFOUNDED_ROUNDS:
+                lead = -np.inf
         else:
             self._plan = index_table(*given, bonus=settings.bonus, haste=haste, draw=draw, ages=ages)
             hopeful, lead = None, np.inf

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rmab_agents import storage
+from rmab_agents.inference.calendar import TREND
 from rmab_agents.inference.counts import Counts, Layout, Sightings
 from rmab_agents.inference.estimation import Estimator
 from rmab_agents.inference.intervals import metropolis
@@ -64,6 +65,11 @@ class Learner:
     @property
     def has_levels(self) -> bool:
         """Whether the arms move together, markedly, from one period to another."""
+        return False
+
+    @property
+    def has_trend(self) -> bool:
+        """Whether the arms have all moved one way since the first sighting."""
         return False
 
     def priors(self) -> ArmPriors[Prior]:
@@ -190,6 +196,10 @@ class PooledLearner(Learner):
     @property
     def has_levels(self) -> bool:
         return any(level.sharers != EACH_ARM and level.spread > _MARKED for level in self.estimator.levels)
+
+    @property
+    def has_trend(self) -> bool:
+        return bool(self.posterior.population.coefficients[0, TREND])
 
     def priors(self) -> ArmPriors[LogitNormal]:
         return self.estimator.priors(_WIDENING if self.estimator.scope.piles_up else 1.0)
