@@ -132,7 +132,7 @@ class RBStein(PlannedAgent):
         if ends:
             self._learner.update(*self._evidence.take_sightings())
             self._has_news, self._experience[1] = True, 0
-        if self._restarts and self._rounds < _FIRST_ROUNDS and self._move_together:
+        if self._may_be_in_a_lull and self._move_together:
             self._explorer.follow_up(self._is_found_full(after))
         if self.settings.episodes == "dynamic":
             ends = self._episodes.ends_after(states, tried.view(np.int8))
@@ -148,7 +148,7 @@ class RBStein(PlannedAgent):
         n_steps, since_update = self._experience
         if n_steps * self.budget > _AMPLE_SIGHTINGS and not self._learner.has_levels:
             return bool(since_update >= _LONGEST_INTERVAL)
-        if self._move_together and (not self._restarts or self._rounds < _FIRST_ROUNDS):
+        if self._move_together and (not self._restarts or self._may_be_in_a_lull):
             return True
         return bool(since_update >= min(max(_UPDATE_GROWTH * n_steps, 2), _LONGEST_INTERVAL))
 
@@ -160,8 +160,11 @@ class RBStein(PlannedAgent):
     @property
     def _move_together(self) -> bool:
         """Whether the arms share a level. The first rise of one cannot be told from a trend."""
-        is_first_rise = self._restarts and self._rounds < _FIRST_ROUNDS and self._learner.has_trend
-        return self._learner.has_levels or is_first_rise
+        return self._learner.has_levels or (self._may_be_in_a_lull and self._learner.has_trend)
+
+    @property
+    def _may_be_in_a_lull(self) -> bool:
+        return self._restarts and self._rounds < _FIRST_ROUNDS
 
     @property
     def _rounds(self) -> float:
