@@ -91,13 +91,14 @@ class Hyperprior:
         bends = bends.view(-1, *self._shape)
         directions = tensor(self._directions) + (_REACH + _REACH_SPREAD * reach) * tensor(self._skips)
         drift = tensor(self._directions[DRIFT_FACTOR])
-        # A direction that could grow would undo the priors on all that moves along it.
-        upward, upward_size = drift + bends[-1], _centred(drift).norm()
+        # A direction that could grow would undo the priors on all that moves along it. What a row's entries have in
+        # common moves no chance, but could overflow once it was scaled up.
+        upward, upward_size = _centred(drift + bends[-1]), _centred(drift).norm()
         return Chains(
             tensor(self._centre) + (shift @ tensor(self.patterns)).view(self._shape),
             sizes[:, None, None] * directions + bends[:-1],
             torch.cat([own, own[:1] * (1 + _BEND_SPREAD * sharing)]),
-            upward * (upward_size / _centred(upward).norm()),
+            upward * (upward_size / upward.norm()),
             (np.log(_HAZARD) + _HAZARD_SPREAD * hazard[0]).sigmoid(),
             _LAPSE_SPREAD * lapse,
         )

@@ -100,3 +100,12 @@ def test_the_augmented_estimator_agrees_with_the_direct_one_under_a_fixed_policy
     gapped = np.where(rng.random(states.shape) < 0.3, -1, states)
     np.testing.assert_allclose(augmented_transitions(gapped, actions, 3), expected, atol=0.04)
     np.testing.assert_allclose(expected, truth, atol=0.06)
+
+
+def test_a_bend_that_all_but_cancels_the_upward_direction_leaves_shifted_chains_finite():
+    estimator = Estimator(Layout(2, "none"), Features.none(1), Scope())
+    # The direction's bend, whose spread is 0.3. This turns [[0, 1], [-1, 0]] into [[1, 1.0003], [0, 0]].
+    estimator.parameters[-9:-5] = [1 / 0.3, 0.001, 1 / 0.3, 0]
+    population = estimator.population()
+    chain = population.shifted(np.full((2, 2), 0.5), np.array(1.0))
+    np.testing.assert_allclose(chain[:, 1], [scipy.special.expit(np.sqrt(2)), 0.5], atol=1e-6)
