@@ -21,13 +21,19 @@ def truncated_poisson(rates: Array, limit: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Rules:
-    """What a learner may know of an env: all but how its arms change. `rewards` is `[arms, 2, states]`."""
+    """What a learner may know of an env: all but how its arms change.
+
+    Attributes:
+        rewards: `[arms, 2, states]`.
+        start_is_known: whether a run starts as though every arm had just been contacted in state 0.
+    """
 
     rewards: Array
     budget: int
     contact: str
     observability: str = "activated"
     restarts_to_zero: bool = False
+    start_is_known: bool = True
 
     @property
     def n_arms(self) -> int:

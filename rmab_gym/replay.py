@@ -61,7 +61,8 @@ class ReplayEnv(ContactEnv):
         paid = np.arange(1.0, n_states + 1) ** 2 if paid is None else paid
         paid = checks.shared_or_per_arm("rewards", paid, n_arms, (n_states,))
         budget = checks.whole_number("budget", max(1, n_arms // 5) if budget is None else budget, 1, n_arms)
-        rules = Rules(np.stack([0 * paid, paid], axis=1), budget, "none" if edges is None else "restart")
+        contact = "none" if edges is None else "restart"
+        rules = Rules(np.stack([0 * paid, paid], axis=1), budget, contact, start_is_known=edges is not None)
         horizon = checks.whole_number("horizon", n_steps if horizon is None else horizon, 1, n_steps)
         super().__init__(rules, horizon, strict_budget, render_mode)
         self.observation_space = spaces.observation_space(rules, horizon, 0, shows_last_state=True)

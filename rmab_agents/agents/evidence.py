@@ -7,12 +7,16 @@ from rmab_agents.inference.gaps import GapModel, success_rates
 from rmab_gym.checks import Array
 from rmab_gym.simulator import Observation
 
+# An arm that began in an unknown state is taken to have been left alone for this many steps, and so to have mixed.
+_LONG_AGO = 256
+
 
 class Evidence:
     """Sightings not yet given to the posterior, and running sums for failed contacts and unlabeled gaps."""
 
-    def __init__(self, layout: Layout, n_arms: int, budget: int, fully_observed: bool) -> None:
+    def __init__(self, layout: Layout, n_arms: int, budget: int, fully_observed: bool, start_is_known: bool) -> None:
         self._layout, self._budget, self._fully_observed = layout, budget, fully_observed
+        self.start_is_known = start_is_known
         self.pending: list[Array] = [np.zeros((0, 5), np.int64)]  # records, each with its period
         self.last_state = np.zeros(n_arms, np.int64)
         self.attempts = np.zeros((n_arms, 2))  # tried, and reached
@@ -36,7 +40,8 @@ class Evidence:
             seen = np.concatenate([direct, left])
             records = self._layout.records(seen, last_state[seen], 0 * seen, state[seen], is_reached[seen])
         else:
-            records = self._layout.records(reached, last_state[reached], gap, state[reached])
+            since_known = self.since_known(after["gap"])[reached].astype(np.int64)
+            records = self._layout.records(reached, last_state[reached], since_known, state[reached])
         self.pending.append(np.column_stack([records, np.full(len(records), period)])[records[:, 2] >= 0])
         if np.count_nonzero(tried) <= self._budget:  # otherwise a dropped contact would look like a failed one
             self.attempts[tried, 0] += 1
@@ -44,6 +49,12 @@ class Evidence:
         self.gap_sums[reached, last_state[reached]] += np.stack([np.ones_like(extra), extra > 0, extra, extra**2], 1)
         self.longest_gap[0] = extra.max(initial=self.longest_gap[0])
         self.last_state = np.where(after["mask"] == 1, state, last_state)
+
+    def since_known(self, waited: Array) -> Array:
+        """`[..., arms]`: the steps since each arm's state was known, given those that it has `waited`."""
+        if self.start_is_known:
+            return waited
+        return np.where(self.gap_sums[..., 0].any(axis=1), waited, _LONG_AGO)
 
     def sightings(self) -> tuple[Array, Array]:
         """The pending records, and their periods."""

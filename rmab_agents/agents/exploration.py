@@ -7,7 +7,8 @@ from rmab_gym.checks import Array
 from rmab_gym.simulator import Observation
 
 # Lengths of time are in rounds: the steps that it takes to contact every arm once.
-_OPENING = 0.5
+# Where a contact only looks, an arm that is not yet seen gains nothing by waiting, and a good find is worth keeping.
+_OPENING = {"restart": 0.5, "none": 0.0, "learned": 0.5}
 # A short wait that looks hopeful would be tried again and again before any result came in. So only a wait that began
 # by this long after the last update follows the hopeful indices.
 _TRIAL = 1.5
@@ -28,8 +29,8 @@ def uneven_luck(fixed_luck: Array, rng: np.random.Generator) -> Array:
 class Explorer:
     """Habits for arms that are seen only on contact. A `strength` of 0 turns them off.
 
-    It opens as round robin does, and goes back to an arm that has been forgotten, so that none is written off for
-    good. `experience` is the number of steps spent with these arms.
+    Where a contact has an effect, it opens as round robin does. It goes back to an arm that has been forgotten, so
+    that none is written off for good. `experience` is the number of steps spent with these arms.
 
     Attributes:
         in_a_run: `[arms]`, whether each is to be contacted again at once.
@@ -62,7 +63,7 @@ class Explorer:
     def adjusted(self, indices: Array, age: Array, experience: int, since_update: int) -> Array:
         if not self.strength:
             return indices
-        if self.keeps_rota or experience < _OPENING * self._round:
+        if self.keeps_rota or experience < _OPENING[self._contact] * self._round:
             return age.astype(float)
         if self.hopeful is not None:
             indices = np.where(since_update - age < _TRIAL * self._round, self.hopeful.look_up(0, age), indices)

@@ -160,7 +160,7 @@ class RBStein(PlannedAgent):
     @property
     def _move_together(self) -> bool:
         """Whether the arms share a level. The first rise of one cannot be told from a trend."""
-        return self._learner.has_levels or (self._may_be_in_a_lull and self._learner.has_trend)
+        return self._learner.has_levels or (self._may_be_in_a_lull and self._learner.has_risen)
 
     @property
     def _may_be_in_a_lull(self) -> bool:
@@ -181,7 +181,8 @@ class RBStein(PlannedAgent):
 
     def _meet_arms(self, model: Fitted | None = None) -> None:
         self._instance = rules_of(self.env)  # compared by identity, to notice new arms
-        self._evidence = Evidence(self._layout, self.n_arms, self.budget, self._fully_observed)
+        start_is_known = self._instance.start_is_known
+        self._evidence = Evidence(self._layout, self.n_arms, self.budget, self._fully_observed, start_is_known)
         # The steps spent with these arms, and those since the last update.
         self._experience = np.zeros(2, np.int64)
         if model is not None and len(model.attempts) == self.n_arms:
@@ -218,12 +219,12 @@ class RBStein(PlannedAgent):
         if self._restarts and not haste and (strength := self._explorer.strength):
             credit = strength * hope(dynamics, self._learner.counts, self._layout, ages, self._rounds)
             self._plan, hopeful, lead = plain_and_credited(*given, credit, bonus=settings.bonus, draw=draw, ages=ages)
-            if self._plan.may_idle and self._rounds < _CONFOUNDED_ROUNDS:
-                lead = -np.inf
+            idles_too_soon = self._plan.may_idle and self._rounds < _CONFOUNDED_ROUNDS
+            keeps_rota = idles_too_soon or lead < least_lead(self._rounds)
         else:
             self._plan = index_table(*given, bonus=settings.bonus, haste=haste, draw=draw, ages=ages)
-            hopeful, lead = None, np.inf
-        self._explorer.keeps_rota[...] = lead < least_lead(self._rounds)
+            hopeful, keeps_rota = None, False
+        self._explorer.keeps_rota[...] = keeps_rota
         self._explorer.hopeful, self._has_news = hopeful, False
 
     def _meet_env(self) -> None:
@@ -231,6 +232,7 @@ class RBStein(PlannedAgent):
         is_alike = rules.contact == self._layout.contact and (rules.observability == "full") == self._fully_observed
         if not is_alike or (self._layout.restarts_to_zero and not rules.restarts_to_zero):
             raise ValueError("this RBStein was made for another kind of contact or observability than this env has")
+        self._evidence.start_is_known = rules.start_is_known
         if not np.array_equal(rules.rewards, self._rewards):
             self._rewards = rules.rewards
             self._replan()
@@ -238,6 +240,9 @@ class RBStein(PlannedAgent):
     def _table(self) -> IndexTable:
         self._follow_env()
         return self._plan
+
+    def _indices(self, observation: Observation) -> tuple[Array, bool]:
+        return super()._indices(observation | {"age": self._evidence.since_known(observation["age"])})
 
     def act(self, observation: Observation, deterministic: bool) -> Array:
         if deterministic:

@@ -31,6 +31,8 @@ _LEAST_GAIN = 0.3
 _MOST_KEPT = 1000
 # A shared level with a smaller spread than this changes few decisions.
 _MARKED = 0.25
+# Chance often gives a few sightings a trend, but seldom one with so large a coefficient.
+_STEEP = 0.75
 # Restart arms are seen at few waits each, so the fit underrates how far one can differ from the rest. Their particles'
 # prior has this many times the fitted noise.
 _WIDENING = 1.6
@@ -68,8 +70,8 @@ class Learner:
         return False
 
     @property
-    def has_trend(self) -> bool:
-        """Whether the arms have all moved one way since the first sighting."""
+    def has_risen(self) -> bool:
+        """Whether the arms have all moved steeply upward since the first sighting."""
         return False
 
     def priors(self) -> ArmPriors[Prior]:
@@ -198,8 +200,8 @@ class PooledLearner(Learner):
         return any(level.sharers != EACH_ARM and level.spread > _MARKED for level in self.estimator.levels)
 
     @property
-    def has_trend(self) -> bool:
-        return bool(self.posterior.population.coefficients[0, TREND])
+    def has_risen(self) -> bool:
+        return bool(self.posterior.population.coefficients[0, TREND] > _STEEP)
 
     def priors(self) -> ArmPriors[LogitNormal]:
         return self.estimator.priors(_WIDENING if self.estimator.scope.piles_up else 1.0)

@@ -7,6 +7,9 @@ from helpers import record
 
 from rmab_agents import RBStein
 from rmab_agents.agents.exploration import Explorer
+from rmab_agents.agents.settings import SteinSettings
+from rmab_agents.inference.calendar import TREND
+from rmab_agents.inference.counts import Layout
 
 BUDGET, ROUND, TOP = 10, 10, 3
 
@@ -44,3 +47,13 @@ def test_second_looks_take_at_most_half_the_budget(n_full, n_followed):
     explorer.follow_up(is_full)
     indices = explorer.adjusted(np.zeros(100), np.zeros(100, int), ROUND, 0)
     assert np.flatnonzero(indices).tolist() == list(range(n_followed))
+
+
+@pytest.mark.parametrize(("first", "last", "has_risen"), [(0.1, 3, True), (3, 0.1, False)])
+def test_only_a_rise_is_taken_for_the_end_of_a_lull(first, last, has_risen):
+    gap, period = np.zeros(400, int), np.arange(400) // 20
+    is_filled = np.random.default_rng(0).poisson(np.geomspace(first, last, 400)) > 0
+    learner = SteinSettings().make_learner(Layout(2, "restart", True), 400, 20, np.random.default_rng(0), "cpu")
+    learner.update(np.column_stack([np.arange(400), gap, gap, is_filled]), period)
+    assert learner.posterior.population.coefficients[0, TREND]
+    assert learner.has_risen == has_risen
