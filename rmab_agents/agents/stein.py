@@ -25,8 +25,13 @@ from rmab_gym.checks import Array
 from rmab_gym.problem import redraws, rules_of
 from rmab_gym.simulator import Observation
 
-# Telling P1 from P0 takes both short and long gaps from every arm, and so more exploration.
-_FOR_HIDDEN_EFFECTS: dict[str, Any] = {"bonus": 2.0}
+# Defaults for arms that are seen only on contact, by what a contact does.
+_FOR_HIDDEN_ARMS: dict[str, dict[str, Any]] = {
+    # Telling P1 from P0 takes both short and long gaps from every arm, and so more exploration.
+    "learned": {"bonus": 2.0},
+    # Looks go to the best few arms, which are close together. The error in a mean of few particles reorders them.
+    "none": {"n_particles": 64},
+}
 
 _PLANS_PER_SEASON = 12
 
@@ -68,8 +73,8 @@ class RBStein(PlannedAgent):
         super().__init__(env, seed, **keywords)
         rules, device = rules_of(self.env), "cpu" if device == "auto" else str(device)
         model = own.get("prior") if isinstance(own.get("prior"), Fitted) else None
-        if (rules.contact, rules.observability) == ("learned", "activated"):
-            own = _FOR_HIDDEN_EFFECTS | own
+        if rules.observability == "activated":
+            own = _FOR_HIDDEN_ARMS.get(rules.contact, {}) | own
         self.settings = SteinSettings(**own)
         # A model always has a restart distribution.
         self._layout = Layout(self.n_states, rules.contact, rules.restarts_to_zero and not self.settings.has_model)

@@ -49,3 +49,10 @@ def test_a_simulated_start_in_state_0_is_believed():
     agent = RBStein(gym.make("RMAB-v0", family="gilbert-elliott"), seed=0)
     young, old = ({"age": np.full(50, age), "last_state": np.zeros(50, int)} for age in (0, 20))
     assert agent.indices(young).mean() < agent.indices(old).mean()
+
+
+@pytest.mark.parametrize(("keywords", "n_particles"), [({}, 64), ({"n_particles": 16}, 16)])
+def test_it_has_more_particles_unless_told_and_a_saved_agent_keeps_its_number(tmp_path, keywords, n_particles):
+    env, _ = steady(0.5)
+    RBStein(env, **keywords).save(tmp_path / "agent.npz")
+    assert RBStein.load(tmp_path / "agent.npz", env).settings.n_particles == n_particles
