@@ -11,12 +11,13 @@ import numpy as np
 import simulated_logs
 from common import header, late_rewards, mean_and_error, row, run_studies
 
-from rmab_agents import RBStein, compare, fit
+from rmab_agents import RBStein, RoundRobinAgent, compare, fit, upper_bound
 from rmab_agents.inference.learner import Learner
 from rmab_agents.inference.priors import ArmPriors
 from rmab_gym.families import FAMILIES
 
 OTHERS = ["rb-stein-paper", "random", "myopic", "whittle"]
+PLAIN, NOISY = {"unlabeled_prob": 0}, {"unlabeled_prob": 0.25, "contact_prob": 0.7}
 
 
 def _shares(names, quick, n_seeds=30, others=OTHERS, **keywords):
@@ -43,15 +44,51 @@ def _shares(names, quick, n_seeds=30, others=OTHERS, **keywords):
 
 def built_in(quick):
     """50 arms, budget 10, 1,000 steps, no unlabeled transitions."""
-    _shares(list(families.BUILT_IN), quick, unlabeled_prob=0)
+    _shares(list(families.BUILT_IN), quick, **PLAIN)
 
 
 def other_families(quick):
-    _shares([*families.TEN_STATES, *families.OTHERS], quick, unlabeled_prob=0)
+    _shares([*families.TEN_STATES, *families.OTHERS], quick, **PLAIN)
 
 
 def with_noise(quick):
-    _shares(families.NAMES, quick, others=[], unlabeled_prob=0.25, contact_prob=0.7)
+    _shares(families.NAMES, quick, others=[], **NOISY)
+
+
+def _true_curves(problem, n_ages):
+    """The mean reward of a contact that reaches its arm: `[arms, last states, ages]`, or `[arms, ages]` on restart."""
+    law = problem.unlabeled_law.T
+    powers = np.stack([np.linalg.matrix_power(problem.passive, k) for k in range(n_ages + len(law))])
+    paid = np.einsum("ars,kast,at->ark", problem.active, powers, problem.rewards[:, 1])
+    curves = sum(chance[:, None, None] * paid[..., k : k + n_ages] for k, chance in enumerate(law))
+    return curves[:, 0] if problem.contact == "restart" else curves
+
+
+def _expected_shares(make_agent, name, seed, n_steps, keywords):
+    """What each step's contacts were worth on average, as a share of the bound. The agent is shown none of this."""
+    warnings.simplefilter("ignore", RuntimeWarning)
+    env = families.make(name, seed, **keywords)
+    problem, agent, obs, earned = env.unwrapped.problem, make_agent(env, seed), env.reset(seed=seed)[0], []
+    worth = problem.contact_prob[:, None] * _true_curves(problem, n_steps)
+    for _ in range(n_steps):
+        action, _ = agent.predict(obs)
+        earned.append(action @ worth[np.arange(problem.n_arms), obs["age"].astype(int)])
+        following, reward, *_ = env.step(action)
+        agent.observe(obs, action, reward, following)
+        obs = following
+    return np.array(earned) / upper_bound(env)
+
+
+def close_calls(quick):
+    """RB-Stein's lead over round robin where the two are close, with each contact scored at its expected reward."""
+    seeds, n_steps = range(2 if quick else 100), 30 if quick else 300
+    header("family, states", "steps 1–100", "1–300")
+    for name, keywords in (("needles", PLAIN), ("growth, 4", PLAIN), ("growth, 4", NOISY)):
+        run = partial(joblib.delayed(_expected_shares), name=name, n_steps=n_steps, keywords=keywords)
+        ours, robin = (joblib.Parallel(-1)(run(one, seed=seed) for seed in seeds) for one in (RBStein, RoundRobinAgent))
+        lead = np.subtract(ours, robin)
+        cells = (mean_and_error(lead[:, :stop].mean(axis=1), 4) for stop in (100, 300))
+        row(name + ", with noise" * (keywords is NOISY), *cells)
 
 
 def run_time(quick):
@@ -59,7 +96,7 @@ def run_time(quick):
     RBStein(families.make("growth, 2", 0)).learn(30)  # loads the compiled code
     for name in families.NAMES[: 1 if quick else None]:
         started = time.perf_counter()
-        RBStein(families.make(name, 0, unlabeled_prob=0), seed=0).learn(50 if quick else 1000)
+        RBStein(families.make(name, 0, **PLAIN), seed=0).learn(50 if quick else 1000)
         row(name, f"{time.perf_counter() - started:.1f}")
 
 
@@ -158,10 +195,7 @@ def _agent_coverage(name, seed, n_steps):
     env = families.make(name, seed) if name in families.NAMES else gym.make("RMAB-v0", family=name, instance_seed=seed)
     problem = env.unwrapped.problem
     summary = RBStein(env, seed=seed).learn(n_steps).posterior(n_ages=20)
-    powers = np.stack([np.linalg.matrix_power(problem.passive, k) for k in range(40)])
-    paid = np.einsum("ars,kast,at->ark", problem.active, powers, problem.rewards[:, 1])
-    curves = sum(chance[:, None, None] * paid[..., k : k + 20] for k, chance in enumerate(problem.unlabeled_law.T))
-    curves = curves[:, 0] if problem.contact == "restart" else curves
+    curves = _true_curves(problem, 20)
     return _covered(np.array(summary.passive), problem.passive), _covered(np.array(summary.curves), curves)
 
 
@@ -199,6 +233,7 @@ if __name__ == "__main__":
             built_in,
             other_families,
             with_noise,
+            close_calls,
             run_time,
             every_agent,
             ready_made,

@@ -19,10 +19,17 @@ PANELS = {
 }
 
 
-def make(name):
+def _read(name, step="period", arm="arm"):
     rows = pd.read_csv(Path(os.environ["RMAB_DATA_DIR"]) / f"{name}.csv")
-    panel, keywords = rows.pivot(index="period", columns="arm", values=rows.columns[2]).to_numpy(), PANELS[name][0]
+    return rows.pivot(index=step, columns=arm, values=rows.columns[-1]).to_numpy()
+
+
+def _replay(panel, **keywords):
     return gym.make("rmab_gym:RMAB-Replay-v0", **{"amounts" if "bins" in keywords else "states": panel}, **keywords)
+
+
+def make(name, **changes):
+    return _replay(_read(name), **PANELS[name][0] | changes)
 
 
 class SimpleRule:
@@ -61,5 +68,27 @@ def replays(quick):
         row(f"{name.replace('_', ' ')}, {keywords['budget']}", *cells)
 
 
+def _variations():
+    is_employed, arrivals = _read("mvad", "month", "id") == "employment", _read("bus_stops")
+    for name, budgets in (("flu", (5, 40)), ("bikes", (5, 60)), ("bus_stops", (8, 60))):
+        for budget in budgets:
+            yield name.replace("_", " "), make(name, budget=budget)
+    yield "every fifth bus stop", _replay(arrivals[:, ::5], **PANELS["bus_stops"][0] | {"budget": 5})
+    yield "bus stops, looking", _replay(np.digitize(arrivals, [1, 5]), rewards=[0, 1, 2], budget=22)
+    yield "school leavers in work", _replay(is_employed, rewards=[0, 1], budget=70)
+    yield "school leavers not in work", _replay(~is_employed, rewards=[0, 1], budget=70)
+
+
+def variations(quick):
+    """Other budgets and tasks, on seeds 0 to 9. Each cell has RB-Stein's reward per step, then the simple rule's."""
+    header("panel, budget", "steps 1–20", "whole run")
+    for name, env in _variations():
+        agents = {"rb-stein": RBStein, "rule": SimpleRule}
+        result = compare(env, agents, steps=20 if quick else None, seeds=2 if quick else 10, jobs=-1)
+        ours, rule = result.rewards.values()
+        cells = (f"{mean_and_error(ours[:, :end].mean(axis=1), 2)} / {rule[:, :end].mean():.2f}" for end in (20, None))
+        row(f"{name}, {env.unwrapped.rules.budget}", *cells)
+
+
 if __name__ == "__main__":
-    run_studies(__doc__, [replays])
+    run_studies(__doc__, [replays, variations])
