@@ -12,6 +12,7 @@ import simulated_logs
 from common import header, late_rewards, mean_and_error, row, run_studies
 
 from rmab_agents import RBStein, RoundRobinAgent, compare, fit, upper_bound
+from rmab_agents.agents.loop import play
 from rmab_agents.inference.learner import Learner
 from rmab_agents.inference.priors import ArmPriors
 from rmab_gym.families import FAMILIES
@@ -70,12 +71,9 @@ def _expected_shares(make_agent, name, seed, n_steps, keywords):
     env = families.make(name, seed, **keywords)
     problem, agent, obs, earned = env.unwrapped.problem, make_agent(env, seed), env.reset(seed=seed)[0], []
     worth = problem.contact_prob[:, None] * _true_curves(problem, n_steps)
-    for _ in range(n_steps):
-        action, _ = agent.predict(obs)
-        earned.append(action @ worth[np.arange(problem.n_arms), obs["age"].astype(int)])
-        following, reward, *_ = env.step(action)
-        agent.observe(obs, action, reward, following)
-        obs = following
+    for step in play(agent, env, obs, n_steps):
+        earned.append(step.action @ worth[np.arange(problem.n_arms), obs["age"].astype(int)])
+        obs = step.observation
     return np.array(earned) / upper_bound(env)
 
 
