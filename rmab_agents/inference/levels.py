@@ -14,7 +14,8 @@ from rmab_gym.checks import Array
 # The log-likelihood that a level must win to be tracked at all.
 _WORTH = 3.0
 _MOST_LABELS, _LEAST_AGREEMENT, _N_STRETCHES = 3, 3.0, 8
-_FIRST_SPREAD = 0.15
+# An epidemic takes all arms from next to no cases to many, and needs a spread near 2.
+_FIRST_SPREAD, _MOST_SPREAD = 0.15, 2.3
 _MOST_MOVES, _LEAST_GAIN = 6, 0.3
 
 _Shape = tuple[float, float]  # a spread and a memory
@@ -52,7 +53,7 @@ def _improved(best: _Shape, gain_of: Callable[[_Shape], float], span: float) -> 
         spread, memory = best
         near = [(spread / 1.5, memory)]
         if gain_of(best) > 0:
-            near = [(min(1.5 * spread, 1.0), memory), *near]
+            near = [(min(1.5 * spread, _MOST_SPREAD), memory), *near]
             near += [(spread, min(3 * memory, 10 * span)), (spread, max(memory / 3, 0.5))]
         elif spread < _FIRST_SPREAD / 2:
             break

@@ -25,7 +25,7 @@ from rmab_gym.checks import Array
 # Longer gaps are rounded to this many binary digits when weights are updated, an error of at most 3%.
 _GAP_DIGITS = 5
 # The sum of the levels is kept within this many of its standard deviations, and within this shift.
-_LEVEL_REACH, _MOST_LEVEL = 3.0, 3.0
+_LEVEL_REACH, _MOST_LEVEL = 3.0, 6.0
 # A table that must grow is made for levels this many times as large, since a search will try those next.
 _ROOM = 2.0
 # For `lasting_shifts`: the ends of the waits to average, in gaps from now; and the periods that a level must last.

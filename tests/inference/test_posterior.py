@@ -4,12 +4,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.special
 import torch
 
 from rmab_agents.inference.calendar import Calendar
 from rmab_agents.inference.counts import Counts, Layout, Sightings
 from rmab_agents.inference.estimation import Estimator
 from rmab_agents.inference.features import Encoding
+from rmab_agents.inference.levels import choose_levels
 from rmab_agents.inference.optimiser import minimise
 from rmab_agents.inference.population import AVERAGED, EVERYONE, SPACING, Features, Level, Population
 from rmab_agents.inference.posterior import Posterior, Tracker
@@ -209,3 +211,17 @@ def test_short_waits_show_that_the_quickest_arms_go_on_filling():
 def test_clear_evidence_frees_a_row_from_the_form_of_the_others():
     posterior = fitted_from_zero(climbing(np.tile([0.5, 0.05, 0.5, 0], (50, 1))), [1, 2, 4, 8, 16] * 6)
     np.testing.assert_allclose(np.diag(posterior.population.draws[0].mean(axis=0))[:2], [0.5, 0.95], atol=0.06)
+
+
+def test_swings_that_take_all_arms_from_next_to_nothing_to_nearly_everything_are_followed():
+    rng, n_arms, n_periods = np.random.default_rng(0), 100, 120
+    chance = scipy.special.expit(5 * np.sin(np.arange(n_periods) / 6))
+    arm, period = np.indices((n_arms, n_periods)).reshape(2, -1)
+    state = (rng.random(len(arm)) < chance[period]).astype(int)
+    population = replace(Population.unchanging(np.full((1, 16, 2, 2), 0.5)), upward=np.array([[0.0, 1]] * 2))
+    sightings = Sightings(arm, 0 * arm, 0 * arm, state, period)
+    for _ in range(3):
+        levels = choose_levels(Posterior.shared(population, Features.none(n_arms), sightings), each_arm=False)
+        population = replace(population, levels=levels)
+    forecast = Posterior.shared(population, Features.none(n_arms), sightings).track.laws[:n_periods, 1]
+    assert np.median(forecast[chance < 0.01]) == pytest.approx(0.007, abs=0.01)
