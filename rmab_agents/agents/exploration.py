@@ -33,7 +33,7 @@ class Explorer:
     that none is written off for good. `experience` is the number of steps spent with these arms.
 
     Attributes:
-        in_a_run: `[arms]`, whether each is to be contacted again at once.
+        in_a_run: `[arms]`, whether each is to be contacted again at once, even out of the rota's turn.
         hopeful: where arms restart, indices that favour the waits seldom tried.
         keeps_rota: `[]`, whether to go on as round robin, since the plan has no clear lead over it.
     """
@@ -64,7 +64,7 @@ class Explorer:
         if not self.strength:
             return indices
         if self.keeps_rota or experience < _OPENING[self._contact] * self._round:
-            return age.astype(float)
+            return np.where(self.in_a_run, np.inf, age)
         if self.hopeful is not None:
             indices = np.where(since_update - age < _TRIAL * self._round, self.hopeful.look_up(0, age), indices)
         is_due = self.in_a_run.copy()

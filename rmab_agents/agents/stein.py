@@ -12,11 +12,13 @@ from rmab_agents.agents.episodes import DynamicEpisodes
 from rmab_agents.agents.evidence import Evidence
 from rmab_agents.agents.exploration import Explorer, uneven_luck
 from rmab_agents.agents.planned import PlannedAgent
+from rmab_agents.agents.second_looks import SecondLooks, is_full, judge
 from rmab_agents.agents.selection import choose
 from rmab_agents.agents.settings import Fitted, SteinSettings
 from rmab_agents.agents.summary import PosteriorSummary, summarise
 from rmab_agents.agents.waits import hope, least_lead
 from rmab_agents.inference.counts import Layout
+from rmab_agents.inference.learner import PooledLearner
 from rmab_agents.planning.beliefs import Dynamics
 from rmab_agents.planning.haste import affordable_haste
 from rmab_agents.planning.planner import IndexTable, index_table, plain_and_credited, rough_ages
@@ -37,8 +39,9 @@ _PLANS_PER_SEASON = 12
 
 # Updates are this share of the steps so far apart, within these limits, until there are ample sightings.
 _UPDATE_GROWTH, _LONGEST_INTERVAL, _AMPLE_SIGHTINGS = 0.1, 25, 20_000
-# For this many rounds, all that is known of restart arms may come from one lull or rush of a shared level.
-_FIRST_ROUNDS = 5
+# For this many rounds, all that is known of restart arms may come from one lull or rush. While it takes second looks,
+# the agent updates about this often in each.
+_FIRST_ROUNDS, _FIRST_UPDATES = 5, 10
 # Until an arm's second sighting, its wait is the time since the start. So a change in all arms looks like the worth of
 # waiting, and a plan may leave the budget unused.
 _CONFOUNDED_ROUNDS = 2
@@ -137,8 +140,9 @@ class RBStein(PlannedAgent):
         if ends:
             self._learner.update(*self._evidence.take_sightings())
             self._has_news, self._experience[1] = True, 0
-        if self._may_be_in_a_lull and self._move_together:
-            self._explorer.follow_up(self._is_found_full(after))
+        if self._second_looks is not SecondLooks.RULED_OUT:
+            was_full = is_full(self._rewards[:, 1], np.arange(self.n_arms), self._evidence.last_state)
+            self._explorer.follow_up(was_full & (after["age"] == 0))
         if self.settings.episodes == "dynamic":
             ends = self._episodes.ends_after(states, tried.view(np.int8))
         season = self.settings.season
@@ -153,23 +157,21 @@ class RBStein(PlannedAgent):
         n_steps, since_update = self._experience
         if n_steps * self.budget > _AMPLE_SIGHTINGS and not self._learner.has_levels:
             return bool(since_update >= _LONGEST_INTERVAL)
-        if self._move_together and (not self._restarts or self._may_be_in_a_lull):
+        if self._learner.has_levels and not self._restarts:
             return True
-        return bool(since_update >= min(max(_UPDATE_GROWTH * n_steps, 2), _LONGEST_INTERVAL))
-
-    def _is_found_full(self, after: Observation) -> Array:
-        """`[arms]`: whether each has just been reached in the state that pays most."""
-        paid = self._rewards[:, 1]
-        return (after["age"] == 0) & (paid[np.arange(self.n_arms), self._evidence.last_state] == paid.max(axis=1))
+        interval = min(max(_UPDATE_GROWTH * n_steps, 2), _LONGEST_INTERVAL)
+        if self._second_looks is not SecondLooks.RULED_OUT:
+            interval = min(interval, self.n_arms // (self.budget * _FIRST_UPDATES))
+        return bool(since_update >= interval)
 
     @property
-    def _move_together(self) -> bool:
-        """Whether the arms share a level. The first rise of one cannot be told from a trend."""
-        return self._learner.has_levels or (self._may_be_in_a_lull and self._learner.has_risen)
-
-    @property
-    def _may_be_in_a_lull(self) -> bool:
-        return self._restarts and self._rounds < _FIRST_ROUNDS
+    def _second_looks(self) -> SecondLooks:
+        """They are tried in the first rounds, where a contact earns all the reward and the restart is not yet known."""
+        learner, is_early = self._learner, self._rounds < _FIRST_ROUNDS
+        applies = self._layout.learns_restart and not (self.settings.has_model or self._rewards[:, 0].any())
+        if is_early and applies and self._explorer.strength and isinstance(learner, PooledLearner):
+            return judge(learner.posterior.sightings, self._rewards[:, 1])
+        return SecondLooks.RULED_OUT
 
     @property
     def _rounds(self) -> float:
@@ -217,8 +219,9 @@ class RBStein(PlannedAgent):
     def _replan(self) -> None:
         draw = self.rng.integers(self.settings.n_particles, size=self.n_arms) if self._draws else None
         dynamics, settings = self._dynamics(self._as_now(self._learner.particles)), self.settings
-        # Where arms follow levels, the gain from waiting is less sure than the chain says, and no rhythm is steady.
-        haste = affordable_haste(self._rounds) if self._restarts and self._move_together else 0.0
+        # Where arms follow levels or refill at once, the gain from waiting is less sure than the chain says.
+        doubts_waiting = (self._restarts and self._learner.has_levels) or self._second_looks is SecondLooks.PAY
+        haste = affordable_haste(self._rounds) if doubts_waiting else 0.0
         ages = rough_ages(dynamics, self.budget, settings.policy)
         given = dynamics, self.budget, settings.policy
         if self._restarts and not haste and (strength := self._explorer.strength):

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rmab_agents import storage
-from rmab_agents.inference.calendar import TREND
 from rmab_agents.inference.counts import Counts, Layout, Sightings
 from rmab_agents.inference.estimation import Estimator
 from rmab_agents.inference.intervals import metropolis
@@ -31,8 +30,6 @@ _LEAST_GAIN = 0.3
 _MOST_KEPT = 1000
 # A shared level with a smaller spread than this changes few decisions.
 _MARKED = 0.25
-# Chance often gives a few sightings a trend, but seldom one with so large a coefficient.
-_STEEP = 0.75
 # Restart arms are seen at few waits each, so the fit underrates how far one can differ from the rest. Their particles'
 # prior has this many times the fitted noise.
 _WIDENING = 1.6
@@ -67,11 +64,6 @@ class Learner:
     @property
     def has_levels(self) -> bool:
         """Whether the arms move together, markedly, from one period to another."""
-        return False
-
-    @property
-    def has_risen(self) -> bool:
-        """Whether the arms have all moved steeply upward since the first sighting."""
         return False
 
     def priors(self) -> ArmPriors[Prior]:
@@ -198,10 +190,6 @@ class PooledLearner(Learner):
     @property
     def has_levels(self) -> bool:
         return any(level.sharers != EACH_ARM and level.spread > _MARKED for level in self.estimator.levels)
-
-    @property
-    def has_risen(self) -> bool:
-        return bool(self.posterior.population.coefficients[0, TREND] > _STEEP)
 
     def priors(self) -> ArmPriors[LogitNormal]:
         return self.estimator.priors(_WIDENING if self.estimator.scope.piles_up else 1.0)

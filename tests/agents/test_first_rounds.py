@@ -1,4 +1,4 @@
-"""RB-Stein's first rounds, among restart arms whose run opens in a lull."""
+"""RB-Stein's first rounds, among restart arms that differ widely or open in a lull."""
 
 import gymnasium as gym
 import numpy as np
@@ -7,16 +7,15 @@ from helpers import record
 
 from rmab_agents import RBStein
 from rmab_agents.agents.exploration import Explorer
-from rmab_agents.agents.settings import SteinSettings
-from rmab_agents.inference.calendar import TREND
-from rmab_agents.inference.counts import Layout
+from rmab_agents.agents.second_looks import SecondLooks, judge
+from rmab_agents.inference.counts import Sightings
 
 BUDGET, ROUND, TOP = 10, 10, 3
 
 
-def after_a_night(rates):
-    """A replay in which nothing comes for six steps, and `rates`, `[steps, arms]`, in the 50 after."""
-    amounts = np.random.default_rng(0).poisson(np.pad(np.broadcast_to(rates, (50, ROUND * BUDGET)), [(6, 0), (0, 0)]))
+def replay(rates):
+    """Arrivals at `rates`, `[steps, arms]`."""
+    amounts = np.random.default_rng(0).poisson(rates)
     return gym.make("RMAB-Replay-v0", amounts=amounts, bins=[1, 5, 15], rewards=[0, 1, 5, 15], budget=BUDGET)
 
 
@@ -28,17 +27,57 @@ def contacts_and_full_finds(env, n_steps, seed=0, **keywords):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_rise_in_all_arms_is_no_reason_to_leave_the_budget_unused(seed):
-    contacts, _ = contacts_and_full_finds(after_a_night(np.geomspace(0.05, 10, 100)), 2 * ROUND, seed)
+    after_a_night = np.outer(np.arange(56) >= 6, np.geomspace(0.05, 10, 100))
+    contacts, _ = contacts_and_full_finds(replay(after_a_night), 2 * ROUND, seed)
     assert contacts.sum(axis=1).tolist() == [BUDGET] * 2 * ROUND
 
 
 @pytest.mark.parametrize("exploration", [1, 0])
-def test_a_few_arms_found_full_are_looked_at_again_at_once_even_if_the_rise_seems_a_trend(exploration):
-    env = after_a_night(np.outer(np.linspace(0.1, 3, 50), np.geomspace(0.05, 5, 100)))
-    contacts, is_full = (each[14:] for each in contacts_and_full_finds(env, 2 * ROUND + 1, exploration=exploration))
-    stands_out = is_full & (is_full.sum(axis=1, keepdims=True) <= BUDGET / 2)
-    assert stands_out[:-1].any()
-    assert contacts[1:][stands_out[:-1]].all() == bool(exploration)
+def test_a_few_arms_that_fill_in_a_step_are_kept_from_the_moment_that_they_are_found(exploration):
+    env = replay(np.tile(np.where(np.arange(100) < 4, 20, 0.2), (30, 1)))
+    contacts, is_full = contacts_and_full_finds(env, 2 * ROUND, exploration=exploration)
+    assert is_full[:-1].any()
+    assert contacts[1:][is_full[:-1]].all() == bool(exploration)
+
+
+def fast_among_slow(restart=(0.999, 0.001, 0, 0), left_alone=(0, 0, 0, 0)):
+    """A fifth of the arms fill in three steps, and a contact all but always empties them."""
+    up = np.where(np.arange(50) < 10, 0.99, 0.01)[:, None, None] * np.eye(4, k=1)
+    passive = up + np.eye(4) * (1 - up.sum(axis=-1, keepdims=True))
+    transitions = np.stack(np.broadcast_arrays(passive, restart), axis=1)
+    return gym.make("RMAB-v0", transitions=transitions, rewards=[left_alone, (1, 4, 9, 16)], budget=BUDGET)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_second_looks_that_find_nothing_are_soon_given_up(seed):
+    contacts, is_full = contacts_and_full_finds(fast_among_slow(), 25, seed)
+    assert is_full.sum() > 20
+    assert 3 <= contacts[1:][is_full[:-1]].sum() <= 2 + BUDGET / 2
+
+
+@pytest.mark.parametrize("keywords", [{"restart": (1, 0, 0, 0)}, {"left_alone": (0, 0, 0, 0.1)}])
+def test_no_second_looks_are_taken_at_arms_known_to_be_empty_or_that_pay_when_left_alone(keywords):
+    contacts, is_full = contacts_and_full_finds(fast_among_slow(**keywords), 6)
+    assert is_full[:-1].any()
+    assert not contacts[1:][is_full[:-1]].any()
+
+
+@pytest.mark.parametrize(
+    ("found_again", "wait", "verdict"),
+    [
+        ([], 1, SecondLooks.ON_TRIAL),
+        ([0, 1], 1, SecondLooks.ON_TRIAL),
+        ([0, 1, 1], 1, SecondLooks.RULED_OUT),
+        ([0, 0, 3], 1, SecondLooks.PAY),
+        ([3, 3, 3], 2, SecondLooks.ON_TRIAL),
+    ],
+)
+def test_second_looks_are_judged_against_the_mean_contact(found_again, wait, verdict):
+    """Three arms of twenty are found full, so that the mean contact pays between 1 and 5."""
+    first = [[arm, 4, 5, TOP * (arm < 3)] for arm in range(20)]
+    again = [[arm, 4, wait - 1, state] for arm, state in enumerate(found_again)]
+    sightings = Sightings.of(np.array(first + again), np.array([5] * 20 + [5 + wait] * len(again)))
+    assert judge(sightings, np.tile([0.0, 1, 5, 15], (20, 1))) is verdict
 
 
 @pytest.mark.parametrize(("n_full", "n_followed"), [(5, 5), (6, 0)])
@@ -47,13 +86,3 @@ def test_second_looks_take_at_most_half_the_budget(n_full, n_followed):
     explorer.follow_up(is_full)
     indices = explorer.adjusted(np.zeros(100), np.zeros(100, int), ROUND, 0)
     assert np.flatnonzero(indices).tolist() == list(range(n_followed))
-
-
-@pytest.mark.parametrize(("first", "last", "has_risen"), [(0.1, 3, True), (3, 0.1, False)])
-def test_only_a_rise_is_taken_for_the_end_of_a_lull(first, last, has_risen):
-    gap, period = np.zeros(400, int), np.arange(400) // 20
-    is_filled = np.random.default_rng(0).poisson(np.geomspace(first, last, 400)) > 0
-    learner = SteinSettings().make_learner(Layout(2, "restart", True), 400, 20, np.random.default_rng(0), "cpu")
-    learner.update(np.column_stack([np.arange(400), gap, gap, is_filled]), period)
-    assert learner.posterior.population.coefficients[0, TREND]
-    assert learner.has_risen == has_risen
