@@ -11,7 +11,7 @@ import numpy as np
 import simulated_logs
 from common import header, late_rewards, mean_and_error, row, run_studies
 
-from rmab_agents import RBStein, RoundRobinAgent, compare, fit, upper_bound
+from rmab_agents import RBStein, RoundRobinAgent, WhittleAgent, compare, fit, upper_bound
 from rmab_agents.agents.loop import play
 from rmab_agents.inference.learner import Learner
 from rmab_agents.inference.priors import ArmPriors
@@ -78,14 +78,15 @@ def _expected_shares(make_agent, name, seed, n_steps, keywords):
 
 
 def close_calls(quick):
-    """RB-Stein's lead over round robin where the two are close, with each contact scored at its expected reward."""
+    """Leads over round robin where it is hard to beat, with each contact scored at its expected reward."""
     seeds, n_steps = range(2 if quick else 100), 30 if quick else 300
-    header("family, states", "steps 1–100", "1–300")
+    header("family, states", "rb-stein, steps 1–100", "1–300", "whittle, steps 1–100", "1–300")
+    agents = RoundRobinAgent, RBStein, WhittleAgent
     for name, keywords in (("needles", PLAIN), ("growth, 4", PLAIN), ("growth, 4", NOISY)):
         run = partial(joblib.delayed(_expected_shares), name=name, n_steps=n_steps, keywords=keywords)
-        ours, robin = (joblib.Parallel(-1)(run(one, seed=seed) for seed in seeds) for one in (RBStein, RoundRobinAgent))
-        lead = np.subtract(ours, robin)
-        cells = (mean_and_error(lead[:, :stop].mean(axis=1), 4) for stop in (100, 300))
+        robin, *others = (joblib.Parallel(-1)(run(agent, seed=seed) for seed in seeds) for agent in agents)
+        leads = np.subtract(others, robin)
+        cells = (mean_and_error(lead[:, :stop].mean(axis=1), 4) for lead in leads for stop in (100, 300))
         row(name + ", with noise" * (keywords is NOISY), *cells)
 
 

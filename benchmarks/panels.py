@@ -90,5 +90,28 @@ def variations(quick):
         row(f"{name}, {env.unwrapped.rules.budget}", *cells)
 
 
+def _three_days(arrivals, n_stops, budget, seed):
+    rng = np.random.default_rng([seed, 7])
+    start, stops = rng.integers(len(arrivals) - 72), rng.choice(arrivals.shape[1], n_stops, replace=False)
+    return _replay(arrivals[start : start + 72, stops], **PANELS["bus_stops"][0] | {"budget": budget})
+
+
+def first_days(quick):
+    """Bus stops picked at random, from an hour picked at random, on seeds 0 to 59. Figures are rewards per step."""
+    header("stops, budget", "simple rule, steps 1–24", "rb-stein's lead", "simple rule, 1–72", "rb-stein's lead")
+    for n_stops, budget in ((20, 2), (45, 5), (225, 22)):
+        make_env, agents = (
+            partial(_three_days, _read("bus_stops"), n_stops, budget),
+            {"rb-stein": RBStein, "rule": SimpleRule},
+        )
+        ours, rule = compare(
+            make_env, agents, steps=24 if quick else 72, seeds=2 if quick else 60, jobs=-1
+        ).rewards.values()
+        cells = []
+        for end in (24, 72):
+            cells += [f"{rule[:, :end].mean():.2f}", mean_and_error((ours - rule)[:, :end].mean(axis=1), 2)]
+        row(f"{n_stops}, {budget}", *cells)
+
+
 if __name__ == "__main__":
-    run_studies(__doc__, [replays, variations])
+    run_studies(__doc__, [replays, variations, first_days])
