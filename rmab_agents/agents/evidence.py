@@ -40,7 +40,7 @@ class Evidence:
             seen = np.concatenate([direct, left])
             records = self._layout.records(seen, last_state[seen], 0 * seen, state[seen], is_reached[seen])
         else:
-            since_known = self.since_known(after["gap"])[reached].astype(np.int64)
+            since_known = self.since_known(before["age"])[reached].astype(np.int64) + extra
             records = self._layout.records(reached, last_state[reached], since_known, state[reached])
         self.pending.append(np.column_stack([records, np.full(len(records), period)])[records[:, 2] >= 0])
         if np.count_nonzero(tried) <= self._budget:  # otherwise a dropped contact would look like a failed one
@@ -50,11 +50,17 @@ class Evidence:
         self.longest_gap[0] = extra.max(initial=self.longest_gap[0])
         self.last_state = np.where(after["mask"] == 1, state, last_state)
 
-    def since_known(self, waited: Array) -> Array:
-        """`[..., arms]`: the steps since each arm's state was known, given those that it has `waited`."""
+    def since_known(self, age: Array) -> Array:
+        """`[..., arms]`: the steps since each arm's state was known.
+
+        The arms not yet seen in this episode are the oldest. If the oldest are more than one step can reach, they must
+        be those. If they are fewer, only one that the agent has never seen is taken to be.
+        """
         if self.start_is_known:
-            return waited
-        return np.where(self.gap_sums[..., 0].any(axis=1), waited, _LONG_AGO)
+            return age
+        is_oldest = age == age.max(axis=-1, keepdims=True)
+        are_many = is_oldest.sum(axis=-1, keepdims=True) > self._budget
+        return np.where(is_oldest & (are_many | ~self.gap_sums[..., 0].any(axis=1)), _LONG_AGO, age)
 
     def sightings(self) -> tuple[Array, Array]:
         """The pending records, and their periods."""

@@ -56,3 +56,28 @@ def test_it_has_more_particles_unless_told_and_a_saved_agent_keeps_its_number(tm
     env, _ = steady(0.5)
     RBStein(env, **keywords).save(tmp_path / "agent.npz")
     assert RBStein.load(tmp_path / "agent.npz", env).settings.n_particles == n_particles
+
+
+def test_every_episode_begins_in_unknown_states():
+    is_good = np.arange(40) % 5 > 0
+    env = gym.make("RMAB-Replay-v0", states=np.tile(is_good, (6, 1)), rewards=[0, 1], budget=BUDGET)
+    agent, rng = RBStein(env, seed=0), np.random.default_rng(0)
+    for _ in range(12):
+        obs = env.reset()[0]
+        for _ in range(6):
+            action = np.append(rng.permutation(39) < BUDGET, 0).astype(np.int8)  # the last arm is never seen
+            following, reward, *_ = env.step(action)
+            agent.observe(obs, action, reward, following)
+            obs = following
+    unseen = agent.posterior().passive.mean[-1]
+    assert unseen[0, 0] > 0.4
+    assert unseen[1, 1] > 0.88
+    assert is_good[agent.predict(env.reset()[0], deterministic=True)[0] == 1].all()
+
+
+def test_an_agent_that_has_stopped_learning_still_uses_what_it_sees():
+    env, _ = steady(0.5)
+    agent, obs = RBStein(env, seed=0), env.reset()[0]
+    obs = env.step(agent.predict(obs)[0])[0]
+    good, bad = (agent.indices(obs | {"last_state": obs["mask"] * state}) for state in (1, 0))
+    assert (good > bad + 0.05)[obs["mask"] == 1].all()
