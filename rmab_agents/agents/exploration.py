@@ -34,6 +34,7 @@ class Explorer:
 
     Attributes:
         in_a_run: `[arms]`, whether each is to be contacted again at once, even out of the rota's turn.
+        left_alone: `[arms]`, the steps since each was reached. Unlike its age, this goes on from episode to episode.
         hopeful: where arms restart, indices that favour the waits seldom tried.
         keeps_rota: `[]`, whether to go on as round robin, since the plan has no clear lead over it.
     """
@@ -41,15 +42,18 @@ class Explorer:
     def __init__(self, n_arms: int, budget: int, strength: float, contact: str) -> None:
         self._round, self._budget, self.strength, self._contact = n_arms / budget, budget, strength, contact
         self.in_a_run = np.zeros(n_arms, bool)
+        self.left_alone = np.zeros(n_arms, np.int64)
         self.hopeful: IndexTable | None = None
         self.keeps_rota = np.zeros((), bool)
 
     def note(self, after: Observation, experience: int, rng: np.random.Generator) -> None:
-        """Begin, go on with or end the runs of contacts. One that fails ends its run."""
+        """Count the step, and begin, go on with or end the runs of contacts. One that fails ends its run."""
+        is_reached, waited = after["age"] == 0, np.maximum(after["gap"], self.left_alone)
+        self.left_alone[:] = np.where(is_reached, 0, self.left_alone + 1)
         if not self.strength or self._contact != "learned":
             self.in_a_run[:] = False
             return
-        may_go_on = (after["age"] == 0) & (self.in_a_run | (after["gap"] > self._patience(experience - 1)))
+        may_go_on = is_reached & (self.in_a_run | (waited > self._patience(experience - 1)))
         self.in_a_run[:] = may_go_on & (rng.random(len(may_go_on)) < _PERSISTENCE)
 
     def follow_up(self, is_found_full: Array) -> None:
@@ -70,7 +74,9 @@ class Explorer:
         is_due = self.in_a_run.copy()
         # One forgotten arm in a step, in turns, so that an arm that cannot be reached does not take them all.
         turn = np.arange(len(age)) % np.ceil(self._round) == experience % np.ceil(self._round)
-        overdue = age * turn * (age > self._patience(experience))
+        # An arm younger than another has been reached in this episode, whether or not the agent was told.
+        waited = np.where(age < age.max(), age, np.maximum(age, self.left_alone))
+        overdue = waited * turn * (waited > self._patience(experience))
         is_due[overdue.argmax()] |= overdue.any()
         return np.where(is_due, np.inf, indices)
 

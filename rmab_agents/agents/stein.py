@@ -281,6 +281,7 @@ class RBStein(PlannedAgent):
             "clock": self._clock,
             "experience": self._experience,
             "in_a_run": self._explorer.in_a_run,
+            "left_alone": self._explorer.left_alone,
             "keeps_rota": self._explorer.keeps_rota,
             "last_state": evidence.last_state,
             "attempts": evidence.attempts,
@@ -317,6 +318,7 @@ class RBStein(PlannedAgent):
             )
         pending = self._learner.checked(storage.entry(arrays, "pending", (None, 4)))
         not_in_early_formats = {
+            "left_alone": np.zeros(self.n_arms),
             "keeps_rota": np.zeros((), bool),
             "clock": np.zeros(2),
             "experience": np.zeros(2),

@@ -7,6 +7,7 @@ from helpers import record, rewards_of
 
 from rmab_agents import RandomAgent, RBStein, RoundRobinAgent, compare, restart_indices, upper_bound
 from rmab_agents.agents.episodes import DynamicEpisodes
+from rmab_agents.agents.loop import play
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not indexable")
 
@@ -45,6 +46,12 @@ def test_an_arm_that_starts_badly_is_not_written_off(exploration, is_found):
         policy="myopic",
     )
     assert (rewards_of(agent, env, 400)[300:].mean() > 4) == is_found
+
+
+def test_no_arm_is_written_off_where_episodes_are_short():
+    env = gym.make("RMAB-v0", family="gilbert-elliott", n_arms=12, budget=3, horizon=20)
+    steps = list(play(RBStein(env, seed=0), env, env.reset(seed=0)[0], 400))
+    assert np.sum([step.action for step in steps[180:]], axis=0).min() > 0
 
 
 @pytest.mark.parametrize(

@@ -150,6 +150,16 @@ def test_an_agent_of_format_5_opens_in_its_rota():
     np.testing.assert_array_equal(agent.predict(observation, deterministic=False)[0], age >= 10)
 
 
+def test_an_agent_of_format_6_remembers_the_arm_that_it_has_left_alone():
+    """It was saved after eight episodes, none of which reached the last arm."""
+    env = small(horizon=5)
+    agent = RBStein.load(ROOT / "tests/saved/agent-6.npz", env)
+    with np.load(ROOT / "tests/saved/agent-6.npz") as saved:
+        for key in set(saved) - {"header"}:
+            np.testing.assert_array_equal(agent._state()[key], saved[key])
+    assert agent._state()["left_alone"][-1] == 40
+
+
 def test_an_agent_of_format_2_keeps_its_population():
     """The figures are those that the release of format 2 gave for this file."""
     prior = (
