@@ -30,7 +30,8 @@ class Explorer:
     """Habits for arms that are seen only on contact. A `strength` of 0 turns them off.
 
     Where a contact has an effect, it opens as round robin does. It goes back to an arm that has been forgotten, so
-    that none is written off for good. `experience` is the number of steps spent with these arms.
+    that none is written off for good. `experience` is the number of steps spent with these arms, in all the
+    copies of a vector env.
 
     Attributes:
         in_a_run: `[arms]`, whether each is to be contacted again at once, even out of the rota's turn.
@@ -64,7 +65,7 @@ class Explorer:
         if self.strength and 2 * np.count_nonzero(is_found_full) <= self._budget:
             self.in_a_run |= is_found_full
 
-    def adjusted(self, indices: Array, age: Array, experience: int, since_update: int) -> Array:
+    def adjusted(self, indices: Array, age: Array, period: int, experience: int, since_update: int) -> Array:
         if not self.strength:
             return indices
         if self.keeps_rota or experience < _OPENING[self._contact] * self._round:
@@ -73,9 +74,10 @@ class Explorer:
             indices = np.where(since_update - age < _TRIAL * self._round, self.hopeful.look_up(0, age), indices)
         is_due = self.in_a_run.copy()
         # One forgotten arm in a step, in turns, so that an arm that cannot be reached does not take them all.
-        turn = np.arange(len(age)) % np.ceil(self._round) == experience % np.ceil(self._round)
-        # An arm younger than another has been reached in this episode, whether or not the agent was told.
-        waited = np.where(age < age.max(), age, np.maximum(age, self.left_alone))
+        turn = np.arange(len(age)) % np.ceil(self._round) == period % np.ceil(self._round)
+        # An agent that only predicts is not told of contacts, but the ages show the recent ones.
+        was_just_reached = age < min(age.max(), self._patience(0))
+        waited = np.where(was_just_reached, age, np.maximum(age, self.left_alone))
         overdue = waited * turn * (waited > self._patience(experience))
         is_due[overdue.argmax()] |= overdue.any()
         return np.where(is_due, np.inf, indices)

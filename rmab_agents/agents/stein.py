@@ -260,7 +260,7 @@ class RBStein(PlannedAgent):
             luck = uneven_luck(self._fixed_luck, self.rng)
             return choose(luck, age, luck, self.budget, self.max_age)
         indices, may_idle = self._indices(observation)
-        indices = self._explorer.adjusted(indices, age, *self._experience)
+        indices = self._explorer.adjusted(indices, age, self._clock[0], *self._experience)
         return choose(indices, age, self.rng.random(self.n_arms), self.budget, self.max_age, may_idle)
 
     def _description(self) -> dict[str, Any]:

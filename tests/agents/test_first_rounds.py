@@ -84,5 +84,5 @@ def test_second_looks_are_judged_against_the_mean_contact(found_again, wait, ver
 def test_second_looks_take_at_most_half_the_budget(n_full, n_followed):
     explorer, is_full = Explorer(100, BUDGET, 1.0, "restart"), np.arange(100) < n_full
     explorer.follow_up(is_full)
-    indices = explorer.adjusted(np.zeros(100), np.zeros(100, int), ROUND, 0)
+    indices = explorer.adjusted(np.zeros(100), np.zeros(100, int), ROUND, ROUND, 0)
     assert np.flatnonzero(indices).tolist() == list(range(n_followed))

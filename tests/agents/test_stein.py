@@ -54,6 +54,19 @@ def test_no_arm_is_written_off_where_episodes_are_short():
     assert np.sum([step.action for step in steps[180:]], axis=0).min() > 0
 
 
+def test_no_arm_is_written_off_in_a_vector_env():
+    keywords = {"family": "gilbert-elliott", "n_arms": 32, "budget": 8}
+    agent, copies = RBStein(gym.make("RMAB-v0", **keywords), seed=0), gym.make_vec("RMAB-v0", 4, **keywords)
+    obs, contacts = copies.reset(seed=0)[0], []
+    for _ in range(110):
+        action = agent.predict(obs)[0]
+        following, rewards, *_ = copies.step(action)
+        agent.observe(obs, action, rewards, following)
+        obs = following
+        contacts.append(action.sum(axis=0))
+    assert np.sum(contacts[45:], axis=0).min() > 0
+
+
 @pytest.mark.parametrize(
     ("family", "least"), [("circulant", 0.9), ("gilbert-elliott", 0.8), ("collapsing", 0.4), ("housing", 0.7)]
 )
