@@ -14,6 +14,11 @@ FAILS = -1
 _LEAST_STEPS = 2
 # Unless the rewards say otherwise, a state this high is a count or a code such as 99.
 _MOST_GUESSED = 99
+# 0.1 ten times is short of 1, and so is 0.7 + 0.3 in single precision. So a stock is on an edge if it falls short by
+# no more than this share of it, and this amount.
+_SLACK_SHARE, _MOST_SLACK = 2e-7, 1e-3
+# A frame with such a column holds rows of a log, or its own index, and not only arms.
+_NOT_ARMS = {"arm", "id", "state", "period", "step", "time", "date", "day", "week", "month", "index", "unnamed: 0"}
 
 
 class ReplayEnv(ContactEnv):
@@ -52,7 +57,9 @@ class ReplayEnv(ContactEnv):
         n_steps, n_arms = panel.shape
         paid = None if rewards is None else checks.finite_array("rewards", rewards)
         if edges is None:
-            expected = "a whole number from -1 up; give measurements as amounts, with bins"
+            expected = (
+                "a whole number from -1 up; cut measurements into states first, as np.digitize(values, edges) does"
+            )
             _require("states", panel, (panel % 1 == 0) & (panel >= FAILS), expected)
             n_states = _count_states(panel, paid)
         else:
@@ -75,7 +82,8 @@ class ReplayEnv(ContactEnv):
 
 class _Playback:
     def __init__(self, panel: Array, edges: Array | None, paid: Array) -> None:
-        self._panel, self._edges, self._paid = panel, edges, paid
+        self._panel, self._paid = panel, paid
+        self._edges = None if edges is None else edges - np.minimum(_SLACK_SHARE * abs(edges), _MOST_SLACK)
 
     def reset(self, rng: np.random.Generator) -> Observation:
         n_arms = len(self._paid)
@@ -89,7 +97,7 @@ class _Playback:
         row = self._panel[self._step]
         if self._edges is not None:
             self._stock += row
-            row = np.searchsorted(self._edges, self._stock.round(9), side="right")  # 0.1 ten times is short of 1
+            row = np.searchsorted(self._edges, self._stock, side="right")
             self._stock[contacts] = 0
         is_reached = np.zeros(len(row), bool)
         is_reached[contacts] = row[contacts] != FAILS
@@ -109,6 +117,11 @@ class _Playback:
 
 
 def _panel(name: str, values: ArrayLike | None) -> Array:
+    if stray := [column for column in getattr(values, "columns", ()) if str(column).casefold() in _NOT_ARMS]:
+        raise ValueError(
+            f"{name} has a column {stray[0]!r}, but needs a column for each arm and no others; pivot a long table, as"
+            " in frame.pivot(index='period', columns='arm', values='state'), or move that column to the index"
+        )
     try:
         panel = np.array(np.ma.asarray(values, np.float64).filled(np.nan))
     except (TypeError, ValueError):
