@@ -65,6 +65,7 @@ class Saveable(Trainable):
         """Go on in another env of the same sizes. What was learned is kept, and that env's rewards are used."""
         env = single_env(env)
         _require_same(f"this {type(self).__name__}", self._description(), _sizes(env))
+        self._has_played &= env.unwrapped is self.env.unwrapped
         self.env, self._observation = env, None if force_reset else self._observation
         self._meet_env()
 

@@ -1,6 +1,7 @@
 """`learn`, and the rest of Stable-Baselines3's protocol: the progress bar, the curves and callbacks."""
 
 import time
+import warnings
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -16,6 +17,7 @@ from rmab_agents.agents.recorder import Recorder, bound_of, make_logger
 from rmab_gym import checks
 from rmab_gym.env import ContactEnv
 from rmab_gym.problem import rules_of
+from rmab_gym.replay import ReplayEnv
 from rmab_gym.simulator import Observation
 
 
@@ -37,6 +39,7 @@ class Trainable(Actor):
         self.num_timesteps = 0
         self._observation: Observation | None = None
         self._recorder = Recorder()
+        self._has_played = False  # in this env
 
     def learn(
         self,
@@ -68,6 +71,7 @@ class Trainable(Actor):
             self._observation, _ = self.env.reset(seed=seed)
             self._recorder.begin_episode()
 
+        self._warn_of_repeats(total_timesteps)
         name = tb_log_name or type(self).__name__
         steps = play(self, self.env, self._observation, total_timesteps)
         if self.tensorboard_log is not None or callback is not None or self.verbose:
@@ -76,7 +80,7 @@ class Trainable(Actor):
             steps = iter(track(steps, name, total=total_timesteps, console=Console(stderr=True)))
         for step in steps:
             self.num_timesteps += 1
-            self._observation = step.observation
+            self._observation, self._has_played = step.observation, True
         return self
 
     def get_env(self) -> Any:
@@ -91,6 +95,18 @@ class Trainable(Actor):
 
     def get_vec_normalize_env(self) -> None:
         """None. Stable-Baselines3's callbacks ask for it."""
+
+    def _warn_of_repeats(self, n_steps: int) -> None:
+        env, learns = self.env.unwrapped, type(self).observe is not Actor.observe
+        if not (learns and n_steps and isinstance(env, ReplayEnv)):
+            return
+        if env.n_steps + n_steps > env.horizon or (self._has_played and not env.n_steps):
+            warnings.warn(
+                f"every episode of this replay has the same {env.horizon} steps, and the agent takes repeats for new"
+                " evidence, so its rewards will flatter it and its intervals be too narrow; learn for one episode",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     def _with_reports(
         self, steps: Iterator[Step], total: int, callback: Any, interval: int | None, name: str

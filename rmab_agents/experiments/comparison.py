@@ -95,6 +95,8 @@ def compare(
     for label, entrant in entrants.items():
         if entrant == "ppo":
             notes.append(f"{label} trained for {ppo_steps:,} steps before its run; RB-Stein learns within the run.")
+        if not has_dynamics(instance) and (entrant == "ppo" or getattr(entrant, "num_timesteps", 0)):
+            notes.append(_in_sample(label, is_sure=entrant == "ppo"))
         notes += [f"{label}, seed {seed}: {text}." for seed in seeds for text in runs[label, seed].warnings][:1]
     if has_dynamics(instance) and None in bounds:
         notes.append("A wrapper changes the rewards, so they are not set against the upper bound.")
@@ -107,6 +109,11 @@ def compare(
 
         write_outputs(result, Path(out))
     return result
+
+
+def _in_sample(label: str, is_sure: bool) -> str:
+    seen = "trained on this panel, so it" if is_sure else "came trained. If that was on these periods, it"
+    return f"{label} {seen} has seen the rewards that it is scored on. A fair test trains on earlier periods only."
 
 
 def _keyed_run(key: tuple[str, int], *arguments: Any) -> tuple[tuple[str, int], Run]:
