@@ -167,8 +167,8 @@ def problem_of(env: Any) -> Problem:
     rules_of(env)
     if not has_dynamics(env):
         raise ValueError(
-            "a replay has no true dynamics, which the upper bound and the whittle and myopic agents need;"
-            " use an agent that learns, round robin or random"
+            "a replay has no true dynamics, which the upper bound and the whittle, myopic and lp-update agents need;"
+            " use rb-stein, ppo, round-robin or random"
         )
     return env.unwrapped.problem
 

@@ -27,7 +27,7 @@ class LPUpdateAgent(Agent):
         super().__init__(env, seed, **keywords)
         self.lookahead = checks.whole_number("lookahead", lookahead, 1)
         if problem_of(self.env).observability != "full":
-            raise ValueError("LPUpdateAgent needs every state to be seen; make the env with observability='full'")
+            raise ValueError("LPUpdateAgent needs every state to be seen, as in RMAB-v0 with observability='full'")
 
     def act(self, observation: Observation, deterministic: bool) -> Array:
         problem = problem_of(self.env)

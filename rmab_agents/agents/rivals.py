@@ -54,7 +54,8 @@ class _CountingAgent(IndexAgent):
         rules = rules_of(self.env)
         if rules.observability != "full":
             raise ValueError(
-                f"{type(self).__name__} needs every state to be seen; make the env with observability='full'"
+                f"{type(self).__name__} needs every state to be seen, as in RMAB-v0 with observability='full'; where"
+                " only contacted arms are seen, use RB-Stein"
             )
         self._rewards = rules.rewards
 

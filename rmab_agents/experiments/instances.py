@@ -87,8 +87,10 @@ def _replay_env(notes: list[str], replay: Any, rewards: Any = None, budget: int 
     from rmab_agents.reading.panels import read_panel
 
     panel = read_panel(replay, **options)
-    notes += panel.notes
-    paid = as_rewards(rewards, panel.n_states, f"{panel.n_states} states")
+    hint = "" if panel.bins else ", or list others with --states"
+    paid = as_rewards(rewards, len(panel.labels), f"states {', '.join(panel.labels)}{hint}")
+    prices = ", ".join(f"{worth:g} for {label!r}" for worth, label in zip(paid, panel.labels, strict=True))
+    notes += [*panel.notes, f"A contact pays {prices}."]
     form: dict[str, Any] = (
         {"states": panel.values} if panel.bins is None else {"amounts": panel.values, "bins": panel.bins}
     )

@@ -9,7 +9,7 @@ import numpy as np
 from rmab_agents.reading import evidence, footers, headers
 from rmab_agents.reading.dates import is_date
 from rmab_agents.reading.numbers import is_number
-from rmab_agents.reading.table import Coded, Table, some
+from rmab_agents.reading.table import WARNING, Coded, Table, some
 
 #: The columns that a wide table's header and cells become.
 WIDE_TIME, WIDE_STATE = "(header)", "(cells)"
@@ -135,6 +135,8 @@ def lengthened(table: Table, arm: str | list[str] | None) -> tuple[Table, list[s
     _check_one_row_of_times(table.names, times)
     ids = named or [_wide_id_column(table, others)]
     table = footers.without_wide_totals(table, [others[0], *ids], list(times))
+    if not named and all(map(is_date, table.column(ids[0]).values)):
+        table.notes.append(f"{WARNING}the ids are dates. --wide needs a row for each arm, so transpose the table.")
     cells = table.columns(list(times))
     filled = [np.flatnonzero(column.marked_rows(bool)) for column in cells]
     rows, which = np.concatenate(filled), np.repeat(np.arange(len(cells)), [len(part) for part in filled])

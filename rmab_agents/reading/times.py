@@ -29,20 +29,20 @@ class Clock:
         if self.period == "month":
             return times.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
         shifted = times + 3 * (self.period == "week")
-        return np.floor(shifted / self._length + 1e-9).astype(np.int64)  # 0.3 / 0.1 falls just short of 3
+        return np.floor(shifted / self.length + 1e-9).astype(np.int64)  # 0.3 / 0.1 falls just short of 3
 
     def label(self, period: int) -> str:
         """The time at which a period starts."""
         if self.period == "month":
             return str(np.datetime64(int(period), "M").astype("datetime64[D]"))
-        start = period * self._length - 3 * (self.period == "week")
+        start = period * self.length - 3 * (self.period == "week")
         return str(np.datetime64(int(start), "D")) if self.uses_dates else f"{start:.12g}"
 
     def days(self, periods: Array) -> Array:
         """The days since 1970 on which `periods` start. There are none if the times are not dates."""
         if self.period == "month":
             return periods.astype("datetime64[M]").astype("datetime64[D]").astype(float)
-        return periods * self._length - 3.0 * (self.period == "week") if self.uses_dates else np.zeros(0)
+        return periods * self.length - 3.0 * (self.period == "week") if self.uses_dates else np.zeros(0)
 
     def period_of(self, when: Any, flag: str) -> int:
         """The period of one date or time, as given to `flag`."""
@@ -59,7 +59,7 @@ class Clock:
         return self.period if isinstance(self.period, str) else "period"
 
     @property
-    def _length(self) -> float:
+    def length(self) -> float:
         return {"day": 1, "week": 7}[self.period] if isinstance(self.period, str) else self.period
 
 

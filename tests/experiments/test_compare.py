@@ -62,6 +62,22 @@ def test_a_replay_pays_what_the_log_holds(tmp_path):
             compare(**{"replay": rows, "state": "litres", "bins": [3]} | keywords)
 
 
+def test_a_replay_says_what_each_state_pays():
+    rows = pd.DataFrame({"arm": list("abab"), "period": [0, 0, 1, 1], "state": [0, 2, 2, 2]})
+    sweep = {"replay": rows, "agents": ["random"], "seeds": 1, "budget": 2}
+    assert "A contact pays 1 for '0', 4 for '2'." in compare(**sweep).notes
+    with pytest.raises(ValueError, match=r"states 0, 2, or list others with --states"):
+        compare(**sweep, rewards=[0, 1, 5])
+    assert compare(**sweep, rewards=[0, 1, 5], states=[0, 1, 2]).rewards["random"].tolist() == [[5, 10]]
+
+
+def test_a_replay_names_the_agents_that_may_have_seen_it():
+    env = gym.make("RMAB-Replay-v0", states=np.eye(4))
+    agents = {"trained": RBStein(env, seed=0).learn(4), "new": RBStein(env, seed=0), "ppo": "ppo"}
+    notes = compare(env, agents, seeds=1, ppo_steps=1).notes
+    assert [note.split()[0] for note in notes if "has seen the rewards" in note] == ["trained", "ppo"]
+
+
 def test_local_processes_give_the_serial_numbers(serial):
     np.testing.assert_equal(compare(**SWEEP, jobs=2).rewards, serial.rewards)
 
