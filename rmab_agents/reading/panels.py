@@ -10,7 +10,7 @@ from rmab_agents.reading.numbers import read_numbers
 from rmab_agents.reading.options import ReadOptions
 from rmab_agents.reading.rows import Rows, read_rows
 from rmab_agents.reading.states import UNLABELED, bin_labels, read_states, relabelled
-from rmab_agents.reading.table import Column, warnings_in
+from rmab_agents.reading.table import Column, some, warnings_in
 from rmab_agents.reading.times import Clock
 from rmab_gym.checks import Array
 
@@ -90,7 +90,7 @@ def _cells(rows: Rows[Any], filler: str, merging: str) -> tuple[tuple[Array, Arr
         raise ValueError(
             f"a replay needs a row for every arm in every period, but {arms[hole_arm]!r} has none for"
             f" {clock.label(first + hole_step)} ({n_holes:,} of {n_steps * n_arms:,} are missing); "
-            + _remedy(rows, filled // n_arms, n_arms, filler)
+            + _remedy(rows, arms, filled, filler)
         )
     note_near_misses(arms, rows.table.notes)
     if n_merged := len(step) - len(filled):
@@ -98,14 +98,17 @@ def _cells(rows: Rows[Any], filler: str, merging: str) -> tuple[tuple[Array, Arr
     return (step, arm), (n_steps, n_arms)
 
 
-def _remedy(rows: Rows[Any], filled_steps: Array, n_arms: int, filler: str) -> str:
-    """What to do about holes. `filled_steps` has the step of each cell that is not one."""
-    steps, n_filled = np.unique(filled_steps, return_counts=True)
+def _remedy(rows: Rows[Any], arms: Array, filled: Array, filler: str) -> str:
+    """What to do about holes. `filled` has the places of the other cells in the flattened panel."""
+    step, arm = np.divmod(filled, len(arms))
+    steps, n_periods = np.unique(step), np.bincount(arm)
     if rows.n_skipped:
         remedy = f"correct the {rows.n_skipped:,} row(s) that --skip-bad-rows left out, and for any others {filler}"
     elif period := _spacing(rows.clock, np.diff(steps)):
         remedy = f"the times are evenly spaced, so give --period {period}"
-    elif (n_filled < n_arms).any():
+    elif len(rare := arms[n_periods < np.median(n_periods) / 4]):
+        remedy = f"check the spelling of {some(rare)}, with very few rows; if it is right, leave them out, or {filler}"
+    elif (n_periods < len(steps)).any():
         remedy = f"{filler}, choose a longer --period, or keep only the arms and periods that are complete"
     else:
         remedy = f"only whole periods are missing, so number the others 1, 2, 3 and on, or {filler}"

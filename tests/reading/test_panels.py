@@ -45,6 +45,13 @@ def test_evenly_spaced_times_are_offered_a_period_that_works(times, period):
     assert read_panel(ones(times), **AMOUNTS, period=period).values.tolist() == [[1, 1]] * 6
 
 
+def test_a_misspelt_id_is_named_as_the_cause_of_holes():
+    rows = ones(range(8))
+    rows.loc[11, "stop"] = "bb"
+    with pytest.raises(ValueError, match="check the spelling of 'bb'"):
+        read_panel(rows, **AMOUNTS)
+
+
 def test_a_panel_of_working_days_is_told_that_whole_periods_are_missing():
     with pytest.raises(ValueError, match=r"none for 2024-01-06.*only whole periods"):
         read_panel(ones(pd.bdate_range("2024-01-01", periods=10)), **AMOUNTS)
