@@ -18,7 +18,7 @@ from rmab_agents.agents.settings import Fitted, SteinSettings
 from rmab_agents.agents.summary import PosteriorSummary, summarise
 from rmab_agents.agents.waits import hope, least_lead
 from rmab_agents.inference.counts import Layout
-from rmab_agents.inference.learner import PooledLearner
+from rmab_agents.inference.learner import Learner, PooledLearner
 from rmab_agents.planning.beliefs import Dynamics
 from rmab_agents.planning.haste import affordable_haste
 from rmab_agents.planning.planner import IndexTable, index_table, plain_and_credited, rough_ages
@@ -122,10 +122,11 @@ class RBStein(PlannedAgent):
             raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}")
         checks.whole_number("n_ages", n_ages, 1)
         self._follow_env()
-        known = self._dynamics(self._learner.particles)
-        draws = self._learner.draws(*self._evidence.sightings(), np.random.default_rng(0))
+        learner = self._learner.updated(*self._evidence.sightings())
+        known = self._dynamics(learner.particles)
         batches = (
-            known.select(arms).with_matrices(*self._layout.matrices(self._as_now(rows, arms))) for arms, rows in draws
+            known.select(arms).with_matrices(*self._layout.matrices(self._as_now(learner, rows, arms)))
+            for arms, rows in learner.draws(np.random.default_rng(0))
         )
         gaps = self._evidence.gap_model(self.settings.gap_family, self.settings.gap_by)
         return summarise(batches, gaps, level, n_ages)
@@ -206,10 +207,10 @@ class RBStein(PlannedAgent):
             self._learner.restart(self.n_arms)
             self._meet_arms()
 
-    def _as_now(self, particles: Array, arms: Array | slice = slice(None)) -> Array:
+    def _as_now(self, learner: Learner, particles: Array, arms: Array | slice = slice(None)) -> Array:
         """The chains that the coming sightings will see, after the usual wait."""
         usual_gap = np.full(self.n_arms, 0 if self._fully_observed else self.n_arms // self.budget - 1)
-        return self._learner.shifted(particles, int(self._clock[0]) + 1, usual_gap, arms)
+        return learner.shifted(particles, int(self._clock[0]) + 1, usual_gap, arms)
 
     def _dynamics(self, particles: Array) -> Dynamics:
         unlabeled = self._evidence.unlabeled_law(self.settings.gap_family, self.settings.gap_by)
@@ -218,7 +219,7 @@ class RBStein(PlannedAgent):
 
     def _replan(self) -> None:
         draw = self.rng.integers(self.settings.n_particles, size=self.n_arms) if self._draws else None
-        dynamics, settings = self._dynamics(self._as_now(self._learner.particles)), self.settings
+        dynamics, settings = self._dynamics(self._as_now(self._learner, self._learner.particles)), self.settings
         # Where arms follow levels or refill at once, the gain from waiting is less sure than the chain says.
         doubts_waiting = (self._restarts and self._learner.has_levels) or self._second_looks is SecondLooks.PAY
         haste = affordable_haste(self._rounds) if doubts_waiting else 0.0

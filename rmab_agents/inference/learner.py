@@ -1,7 +1,8 @@
 """Particles for every arm, moved by SVGD towards the posterior as sightings come in."""
 
+import copy
 from collections.abc import Iterator
-from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -93,9 +94,17 @@ class Learner:
         """The particles of `arms`, as the chains to plan on for sightings in `period` after `gap`."""
         return particles
 
-    def draws(self, records: Array, period: Array, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
-        """Batches of arms with their draws for intervals, given `records` too. The particles stay as they are."""
-        counts, priors = self._for_intervals(records, period)
+    def updated(self, records: Array, period: Array) -> Self:
+        """As an update would leave it. This one, and its random stream, stay as they are."""
+        if not len(records):
+            return self
+        twin = copy.deepcopy(self, {id(self._own_density): self._own_density})
+        twin.update(records, period)
+        return twin
+
+    def draws(self, rng: np.random.Generator) -> Iterator[tuple[Array, Array]]:
+        """Batches of arms with their draws for intervals. The particles stay as they are."""
+        counts, priors = self._for_intervals()
         size = self.particles[0, 0].size
         logits = np.log(priors.common.draw((4 * size + 500,), rng)).reshape(-1, size)
         covariance = np.atleast_2d(np.cov(contrasts(self.layout.n_rows, self.layout.n_states) @ logits.T))
@@ -137,8 +146,8 @@ class Learner:
     def _take_in(self, records: Array, period: Array) -> None:
         self.counts = self.counts.plus(records)
 
-    def _for_intervals(self, records: Array, period: Array) -> tuple[Counts, ArmPriors[Prior]]:
-        return self.counts.plus(records), self._priors
+    def _for_intervals(self) -> tuple[Counts, ArmPriors[Prior]]:
+        return self.counts, self._priors
 
     def _density(self, priors: ArmPriors[Prior], arms: Array) -> LogDensity:
         return self._own_density or priors.of(arms).log_density
@@ -219,15 +228,15 @@ class PooledLearner(Learner):
         self.posterior = Posterior.shared(self.estimator.population(), self.estimator.features, sightings)
         self.counts = self.posterior.counts()
 
-    def _for_intervals(self, records: Array, period: Array) -> tuple[Counts, ArmPriors[Prior]]:
+    def _for_intervals(self) -> tuple[Counts, ArmPriors[Prior]]:
         """A planner does best on the fitted population as it stands, but an interval must allow for doubt about it."""
-        posterior = replace(self.posterior, sightings=self.posterior.sightings.plus(records, period))
+        posterior = self.posterior
         # A quick arm and one that a contact does not empty look alike, so the fit is least sure how far they differ.
         priors = self.priors() if self.layout.learns_restart else self.estimator.priors()
         n_informed = max(1, len(np.unique(posterior.sightings.arm)))
         doubt = self.estimator.wary_doubt(posterior.counts(faded=False)) + priors.common.covariance / n_informed
         own = priors.own and LogitNormal(priors.own.mean, priors.own.covariance + doubt)
-        return posterior.counts(), ArmPriors(LogitNormal(priors.common.mean, priors.common.covariance + doubt), own)
+        return self.counts, ArmPriors(LogitNormal(priors.common.mean, priors.common.covariance + doubt), own)
 
     def _evidence(self) -> dict[str, Array]:
         sightings = self.posterior.sightings

@@ -133,6 +133,16 @@ def test_intervals_cover_arms_drawn_from_the_prior_and_leave_the_agent_alone(kin
     np.testing.assert_array_equal(rewards_of(agent, env, 30), rewards_of(twin, env, 30))
 
 
+def test_intervals_hold_just_before_a_late_update():
+    covered = []
+    for seed in range(4):
+        env = gym.make("RMAB-CRE-v0", n_arms=20, budget=4, instance_seed=seed)
+        _, lower, upper = RBStein(env, seed=seed, update_every=200).learn(199).posterior().passive
+        truth = env.unwrapped.problem.passive
+        covered.append((lower <= truth) & (truth <= upper))
+    assert np.mean(covered) > 0.75
+
+
 @pytest.mark.parametrize(
     "keywords",
     [
