@@ -110,8 +110,7 @@ def backtest(
     if not len(fitted.arm) or len(held_out.arm) < 2:
         raise ValueError(
             f"a split at {log.clock.label(start)} leaves {len(fitted.arm)} transitions to fit and"
-            f" {len(held_out.arm)} to"
-            f" judge; choose a --split well inside {log.clock.label(first)} to {log.clock.label(last)}"
+            f" {len(held_out.arm)} to judge; {_better_split(log, every.period)}"
         )
     before = log.during(stop=start)
     model = fit(
@@ -124,6 +123,8 @@ def backtest(
         seed=seed,
         progress=lambda share: advance_to(_FIT_SHARE * share),
     )
+    about_the_part = f" (This is about the rows before {log.clock.label(start)}.)"
+    model = replace(model, warnings=[text + about_the_part * (text not in log.warnings) for text in model.warnings])
 
     later = model.updated(_known_in_time(log, start), []).posterior
     seen = np.bincount(before.state[before.state >= 0], minlength=len(log.states)) + 0.5
@@ -140,7 +141,7 @@ def backtest(
     visits = verdicts.Visits(held_out.arm, held_out.period, paid, forecast, own, held_out.gap)
     ranking = verdicts.rank(visits)
     forecast_gain = verdicts.mean_of(losses["history"] - losses["model"], visits.arm, visits.period)
-    verdict = verdicts.decide(ranking, forecast_gain)
+    verdict = verdicts.decide(ranking, forecast_gain, model.n_transitions)
     if objective == "maintain":
         check = doubts.contrast(log, model.rewards)
         verdict = verdicts.for_maintaining(verdict, contact, None if check is None else check.estimate)
@@ -172,6 +173,14 @@ def backtest(
         reporting.write(report, result.to_dict(), material)
     advance_to(1.0)
     return result
+
+
+def _better_split(log: ContactLog, periods: Array) -> str:
+    """Advice on a split with one of the transitions' `periods` before it, and two from it on."""
+    periods = np.sort(periods)
+    if len(periods) < 3 or periods[-2] == periods[0]:
+        return "no --split does better, since the log has too few repeat visits in different periods; use a longer log"
+    return f"choose a --split well inside {log.clock.label(periods[0] + 1)} to {log.clock.label(periods[-2])}"
 
 
 def _known_in_time(log: ContactLog, start: int) -> ContactLog:

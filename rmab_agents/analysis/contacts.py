@@ -15,7 +15,7 @@ from rmab_agents.reading.lists import ids_to_exclude, read_roster
 from rmab_agents.reading.log import ContactLog, as_log, read_table
 from rmab_agents.reading.options import ReadOptions, for_newer_log
 from rmab_agents.reading.states import UNLABELED
-from rmab_agents.reading.strays import MAX_SPAN
+from rmab_agents.reading.strays import MAX_SPAN, first_late_period
 from rmab_agents.reading.table import some, warnings_in
 from rmab_gym import checks
 from rmab_gym.checks import Array
@@ -45,6 +45,7 @@ def plan(model: FittedArms, request: Request, log: Any, roster: Any, read_option
             f"--date {model.clock.label(today)} is {'before' if today < latest else 'too long after'} the log's last"
             f" contact, {model.clock.label(latest)}; plan for a time soon after it (rmab backtest judges the past)"
         )
+    notes += _late_rows(model) if asked is None else []
     options = for_newer_log(model.read_options, read_options)
     arms = _open_cases(_records(model, today), request, options, notes)
     if budget > len(arms):
@@ -141,6 +142,18 @@ def _records(model: FittedArms, today: int) -> pd.DataFrame:
     columns = {"last_state": last_state, "last_contact": last_contact, "was_reached": was_reached}
     waits = {"age": today - last_contact - 1, "unseen": today - last_seen - 1}
     return pd.DataFrame({"number": np.arange(model.n_arms)} | columns | waits, index=model.arms)
+
+
+def _late_rows(model: FittedArms) -> list[str]:
+    """A note on a few last rows that carry the plan's date far past the rest of the log."""
+    periods, label = model.log.period, model.clock.label
+    is_late = periods >= first_late_period(periods)
+    if not is_late.any():
+        return []
+    return [
+        f"The plan's date follows {np.count_nonzero(is_late)} row(s) dated up to {label(periods.max())}, though the"
+        f" others end at {label(periods[~is_late].max())}. If they are slips or bookings, correct or remove them."
+    ]
 
 
 def _stale_arms(model: FittedArms, arms: pd.DataFrame, today: int) -> list[str]:

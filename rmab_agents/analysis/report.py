@@ -62,7 +62,7 @@ def write(path: PathLike, result: dict[str, Any], material: Material) -> None:
         findings=found,
         summary=wording.summary(model, found),
         check=None if check is None else check.estimate,
-        reach=_reach(material, result["budget"]),
+        reach=_reach(material, log.during(start=model.last_period + 1).working_budget()),
         n_simulated=material.n_simulated,
         most_rows=_MOST_ROWS,
         least_arms=groups.LEAST_ARMS,

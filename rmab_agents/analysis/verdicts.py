@@ -104,17 +104,18 @@ def _margin(residuals: Array, groups: Array) -> float:
     return float(scipy.special.stdtrit(len(sizes) - 1, 0.95) * np.sqrt((len(sizes) - 1) * shifts.var()))
 
 
-def decide(ranking: Ranking, forecast_gain: Estimate) -> Verdict:
+def decide(ranking: Ranking, forecast_gain: Estimate, n_fitted: int) -> Verdict:
     """`forecast_gain` is how far the model's log loss is below that of each arm's own history.
 
     To be useful, the model must clearly rank better than chance and than the longest wait. It must also clearly beat
-    own history: in ranking, or else in forecasts while it ranks no worse.
+    own history: in ranking, or else in forecasts while it ranks no worse. A fit to few transitions, `n_fitted`, can
+    pass that test, but its failure says little of a fit to the whole log.
     """
     if not ranking.gain:
         return Verdict(
             "unclear",
-            f"Only {ranking.n_visits:,} later visits, to {ranking.n_arms:,} arms, shared a period with another, which"
-            " is too few to judge a ranking; use a longer log, an earlier --split or a longer --period.",
+            f"Only {ranking.n_visits:,} later repeat visits, to {ranking.n_arms:,} arms, shared a period with another,"
+            " which is too few to judge a ranking; use a longer log, or a longer --period if most have one visit.",
         )
     gain = ranking.gain
     unbeaten = [name for name in RIVALS if gain[name].lower <= 0]
@@ -135,6 +136,12 @@ def decide(ranking: Ranking, forecast_gain: Estimate) -> Verdict:
             " little to tell rankings apart; use a longer log.",
         )
     hardest = min(unbeaten, key=lambda name: float(gain[name].upper))
+    if n_fitted < _LEAST_VISITS:
+        return Verdict(
+            "unclear",
+            f"{_comparison(ranking, hardest)}, but the model had only {n_fitted} repeat visit(s) before the split to"
+            " learn from; use a longer log.",
+        )
     if gain[hardest].upper <= ranking.negligible:
         return Verdict("no better", f"{_comparison(ranking, hardest)}, so the model adds little or nothing.")
     return Verdict("unclear", f"{_comparison(ranking, hardest)}, so it takes a longer log to tell which is better.")

@@ -39,7 +39,7 @@ def fit(
         facts = model.to_dict() | {"rows": contacts.rows, "notes": contacts.notes}
         facts["next"] = [
             shlex.join(["rmab", "backtest", *map(str, log), *_as_typed(flags), "--report", "report.html"]),
-            shlex.join(["rmab", "plan", str(out), "--budget", str(model.budget)]),
+            shlex.join(["rmab", "plan", str(out), "--budget", str(contacts.working_budget())]),
         ]
         display.report(facts, as_json, display.show_fit, f"Saved the model to {out} and its picture to {picture}.")
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rmab_agents.reading import headers
-from rmab_agents.reading.ids import note_near_misses
+from rmab_agents.reading.ids import as_known, note_near_misses
 from rmab_agents.reading.lists import read_roster
 from rmab_agents.reading.options import ReadOptions
 from rmab_agents.reading.rows import Rows, read_rows
@@ -121,6 +121,11 @@ class ContactLog:
         """The mean number of contacts per period."""
         return max(1, round(np.count_nonzero(self.contacted) / (np.ptp(self.period) + 1)))
 
+    def working_budget(self) -> int:
+        """The same over the periods that have any, so that weekends do not shorten a day's list."""
+        periods = self.period[self.contacted]
+        return round(len(periods) / len(np.unique(periods))) if len(periods) else 1
+
 
 def read_log(source: Any, **keywords: Any) -> ContactLog:
     """Read a log with one row for each contact. Each keyword is the `rmab fit` flag of the same name.
@@ -169,7 +174,7 @@ def read_table(source: Any, options: ReadOptions, earlier: ContactLog | None = N
     arms, numbers = np.unique(np.array([*ids.values, *listed], object), return_inverse=True)
     if len(arms) > len(ids.values):
         notes.append(f"The roster adds {len(arms) - len(ids.values):,} arm(s) that the log does not have.")
-    note_near_misses(arms, notes)
+    note_near_misses(arms if earlier is None else dict.fromkeys(as_known(list(arms), earlier.arms, [])), notes)
     log = ContactLog(
         list(arms), labels, numbers[ids.codes], rows.periods, seen, rows.contacted, traits, rows.clock, {}, {}, notes
     ).merged()

@@ -15,6 +15,8 @@ _YEAR = 365
 _GAP_AFTER, _GAP_BEFORE = 2 * _YEAR, 8 * _YEAR
 #: A pause could explain this one, unless it ends in the future.
 _DOUBTFUL_GAP = 300
+#: A long weekend, in periods.
+_SHORT_PAUSE = 4
 #: Any number of rows may share a default such as 1970-01-01, if it is this far off.
 _GAP_TO_A_DEFAULT = 20 * _YEAR
 
@@ -47,6 +49,12 @@ def check_dates(column: Column, days: Array, setting: Setting) -> None:
 def check_span(column: Column, times: Array, unit: str, fix: str) -> None:
     _refuse_past_limit(column, times, unit, fix)
     _note_farthest(column, times)
+
+
+def first_late_period(periods: Array) -> float:
+    """Where the rows' `periods` end in a few that an unusual pause parts from the rest, or infinity."""
+    distinct, counts = np.unique(periods, return_counts=True)
+    return _first_stray(distinct, counts, np.full(len(distinct), _SHORT_PAUSE))
 
 
 def _first_stray(days: Array, counts: Array, least_gap: Array) -> float:

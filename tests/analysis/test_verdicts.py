@@ -27,7 +27,7 @@ def test_repeats_of_an_arm_or_a_period_count_once(by_arm):
     assert found[1:] == pytest.approx(tuple(scipy.stats.ttest_1samp(means, 0).confidence_interval(0.9)))
 
 
-def verdict_on(n_arms, forecast_gain=CLEAR, **weights):
+def verdict_on(n_arms, forecast_gain=CLEAR, n_fitted=500, **weights):
     """Worth is a season, an arm's level, its wait and a secret, by `weights`. The forecast knows them all."""
     rng = np.random.default_rng(0)
     arm, period = (grid.ravel() for grid in np.meshgrid(np.arange(n_arms), np.arange(30)))
@@ -35,7 +35,7 @@ def verdict_on(n_arms, forecast_gain=CLEAR, **weights):
     parts = {"season": np.sin(period), "level": rng.normal(size=n_arms)[arm], "wait": wait, "secret": secret}
     mean = sum(weight * parts[name] for name, weight in weights.items())
     visits = verdicts.Visits(arm, period, mean + noise, mean + error / 100, parts["level"], wait)
-    return verdicts.decide(verdicts.rank(visits), forecast_gain)
+    return verdicts.decide(verdicts.rank(visits), forecast_gain, n_fitted)
 
 
 def test_only_what_simple_rules_miss_is_useful():
@@ -47,9 +47,16 @@ def test_only_what_simple_rules_miss_is_useful():
     assert verdict_on(4, secret=1).word == verdict_on(1, secret=1).word == "unclear"
 
 
+def test_a_fit_to_few_visits_can_pass_but_not_fail():
+    assert verdict_on(200, n_fitted=10, secret=1).word == "useful"
+    word, reason = verdict_on(200, n_fitted=10, wait=1)
+    assert word == "unclear"
+    assert "only 10 repeat visit(s) before the split" in reason
+
+
 def test_a_wide_interval_round_nothing_is_unclear():
     ranking = verdicts.Ranking(50, 10, {"model": 1.0}, dict.fromkeys(verdicts.RIVALS, DOUBTFUL), 0.05, n_unusual=25)
-    assert verdicts.decide(ranking, CLEAR).word == "unclear"
+    assert verdicts.decide(ranking, CLEAR, 500).word == "unclear"
 
 
 @pytest.mark.parametrize("n_finds", [0, 2])
@@ -57,7 +64,7 @@ def test_visits_that_found_almost_nothing_cannot_condemn_a_model(n_finds):
     arm, period = np.divmod(np.arange(2000), 10)
     forecast, history, wait = np.random.default_rng(0).random((3, 2000))
     visits = verdicts.Visits(arm, period, 1.0 * (np.arange(2000) < n_finds), forecast, history, wait)
-    verdict = verdicts.decide(verdicts.rank(visits), DOUBTFUL)
+    verdict = verdicts.decide(verdicts.rank(visits), DOUBTFUL, 500)
     assert verdict.word == "unclear"
     assert f"All but {n_finds} of the 2,000" in verdict.reason
 
