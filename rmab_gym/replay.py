@@ -14,8 +14,8 @@ FAILS = -1
 _LEAST_STEPS = 2
 # Unless the rewards say otherwise, a state this high is a count or a code such as 99.
 _MOST_GUESSED = 99
-# 0.1 ten times is short of 1, and so is 0.7 + 0.3 in single precision. So a stock is on an edge if it falls short by
-# no more than this share of it, and this amount.
+# 0.1 ten times is short of 1, and 0.7 in single precision is short of 0.7. So a stock is on an edge if it falls short
+# by no more than this share of it, and this amount.
 _SLACK_SHARE, _MOST_SLACK = 2e-7, 1e-3
 # A frame with such a column holds rows of a log, or its own index, and not only arms.
 _NOT_ARMS = {"arm", "id", "state", "period", "step", "time", "date", "day", "week", "month", "index", "unnamed: 0"}
