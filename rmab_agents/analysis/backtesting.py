@@ -24,7 +24,7 @@ from rmab_agents.inference.population import Features
 from rmab_agents.inference.posterior import Posterior
 from rmab_agents.inference.scope import Scope
 from rmab_agents.inference.scoring import log_chances
-from rmab_agents.reading.log import ContactLog, Transitions, as_log
+from rmab_agents.reading.log import ContactLog, as_log
 from rmab_agents.reading.states import UNLABELED
 from rmab_agents.storage import PathLike
 from rmab_gym.checks import Array
@@ -104,9 +104,7 @@ def backtest(
     first, last = int(log.period.min()), int(log.period.max())
     start = (first + last + 1) // 2 if split is None else log.clock.period_of(split, "--split")
     every = log.transitions()
-    fitted, held_out = (
-        Transitions(*(field[side] for field in every)) for side in (every.period < start, every.period >= start)
-    )
+    fitted, held_out = every.take(every.period < start), every.take(every.period >= start)
     if not len(fitted.arm) or len(held_out.arm) < 2:
         raise ValueError(
             f"a split at {log.clock.label(start)} leaves {len(fitted.arm)} transitions to fit and"

@@ -12,7 +12,7 @@ from rmab_agents.analysis.findings import mean_laws
 from rmab_agents.analysis.fitted import sightings_of
 from rmab_agents.analysis.model import Model
 from rmab_agents.exports import legible, write_png
-from rmab_agents.reading.log import ContactLog, Transitions
+from rmab_agents.reading.log import ContactLog
 from rmab_agents.storage import PathLike
 from rmab_gym.checks import Array
 
@@ -24,7 +24,7 @@ def draw_fit(path: PathLike, model: Model, log: ContactLog) -> None:
     moves, n_states = log.transitions(), len(model.states)
     predicted = _forecasts(model, log)
     if moves.contacted.any():
-        predicted, moves = predicted[moves.contacted], Transitions(*(field[moves.contacted] for field in moves))
+        predicted, moves = predicted[moves.contacted], moves.take(moves.contacted)
     n_panels = 1 if model.contact == "restart" else n_states
     n_columns = min(n_panels, 2 if n_panels == 4 else 3)
     n_rows = -(-n_panels // n_columns)

@@ -230,11 +230,10 @@ class PooledLearner(Learner):
 
     def _for_intervals(self) -> tuple[Counts, ArmPriors[Prior]]:
         """A planner does best on the fitted population as it stands, but an interval must allow for doubt about it."""
-        posterior = self.posterior
         # A quick arm and one that a contact does not empty look alike, so the fit is least sure how far they differ.
         priors = self.priors() if self.layout.learns_restart else self.estimator.priors()
-        n_informed = max(1, len(np.unique(posterior.sightings.arm)))
-        doubt = self.estimator.wary_doubt(posterior.counts(faded=False)) + priors.common.covariance / n_informed
+        n_informed = max(1, len(np.unique(self.posterior.sightings.arm)))
+        doubt = self.estimator.wary_doubt(self.posterior.counts(faded=False)) + priors.common.covariance / n_informed
         own = priors.own and LogitNormal(priors.own.mean, priors.own.covariance + doubt)
         return self.counts, ArmPriors(LogitNormal(priors.common.mean, priors.common.covariance + doubt), own)
 

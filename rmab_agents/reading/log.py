@@ -32,6 +32,9 @@ class Transitions(NamedTuple):
     period: Array
     contacted: Array  # whether the first of the two was a contact
 
+    def take(self, which: Array) -> "Transitions":
+        return Transitions(*(field[which] for field in self))
+
 
 @dataclass(frozen=True, repr=False)
 class ContactLog:
