@@ -12,19 +12,23 @@ from rmab_gym.checks import Array
 from rmab_gym.problem import rules_of
 from rmab_gym.simulator import Observation
 
-# Keeps an agent's random stream apart from that of an env with the same seed.
-_AGENT_STREAM = 0xA6E7
+# These keep an agent's random streams apart, from each other and from that of an env with the same seed.
+_ACTING, _LEARNING = 0xA6E7, 0xA6E8
 
 
 class Actor(ABC):
-    """An agent's sizes and random stream, and the verbs `predict` and `observe`."""
+    """An agent's sizes and random streams, and the verbs `predict` and `observe`.
+
+    Learning has a stream of its own. So agents with one seed break their ties alike, and while they rank the arms
+    alike, a comparison shows no difference that is mere luck.
+    """
 
     def __init__(self, env: Any, seed: int | None = None) -> None:
         self.env = single_env(env)
         rules = rules_of(self.env)
         self.seed = None if seed is None else checks.whole_number("seed", seed, 0)
         self.n_arms, self.n_states, self.budget = rules.n_arms, rules.n_states, rules.budget
-        self.rng = stream(self.seed)
+        self.rng, self._learning_rng = streams(self.seed)
         self._fixed_luck = self.rng.random(self.n_arms)
 
     @abstractmethod
@@ -76,5 +80,6 @@ def single_env(env: Any) -> gym.Env[Any, Any]:
     return env
 
 
-def stream(seed: int | None) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_AGENT_STREAM,)))
+def streams(seed: int | None) -> list[np.random.Generator]:
+    """For acting, and for learning."""
+    return [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(key,))) for key in (_ACTING, _LEARNING)]

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from rmab_agents import storage
-from rmab_agents.agents.acting import single_env, stream
+from rmab_agents.agents.acting import single_env, streams
 from rmab_agents.agents.training import Trainable
 from rmab_gym.checks import Array
 from rmab_gym.problem import rules_of
@@ -27,6 +27,7 @@ class Saveable(Trainable):
             "num_timesteps": self.num_timesteps,
             "totals": [self._recorder.total, self._recorder.regret],
             "rng": self.rng.bit_generator.state,
+            "learning_rng": self._learning_rng.bit_generator.state,
         }
         storage.save_archive(path, "agent", facts, arrays)
 
@@ -59,6 +60,8 @@ class Saveable(Trainable):
             agent.num_timesteps = facts["num_timesteps"]
             agent._recorder.total, agent._recorder.regret = facts["totals"]
             agent.rng.bit_generator.state = facts["rng"]
+            if "learning_rng" in facts:  # up to format 6 there was one stream, so this one begins at the seed
+                agent._learning_rng.bit_generator.state = facts["learning_rng"]
         return agent
 
     def set_env(self, env: Any, force_reset: bool = True) -> None:
@@ -70,10 +73,11 @@ class Saveable(Trainable):
         self._meet_env()
 
     def copy_for(self, env: gym.Env[Any, Any], seed: int) -> Self:
-        """A copy that goes on in `env`, with a new random stream."""
+        """A copy that goes on in `env`, with new random streams."""
         twin = copy.deepcopy(self, {id(self.env): self.env})
         twin.set_env(env)
-        twin.rng.bit_generator.state = stream(seed).bit_generator.state
+        for own, new in zip((twin.rng, twin._learning_rng), streams(seed), strict=True):
+            own.bit_generator.state = new.bit_generator.state
         return twin
 
     def _meet_env(self) -> None:

@@ -82,7 +82,7 @@ class RBStein(PlannedAgent):
         # A model always has a restart distribution.
         self._layout = Layout(self.n_states, rules.contact, rules.restarts_to_zero and not self.settings.has_model)
         self._rewards, self._fully_observed = rules.rewards, rules.observability == "full"
-        self._learner = self.settings.make_learner(self._layout, self.n_arms, self.budget, self.rng, device)
+        self._learner = self.settings.make_learner(self._layout, self.n_arms, self.budget, self._learning_rng, device)
         self._n_observed = 0
         # The period now, and that of the first step.
         self._clock = np.full(2, model.last_period + 1 if model else 0)

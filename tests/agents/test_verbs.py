@@ -160,6 +160,15 @@ def test_an_agent_of_format_6_remembers_the_arm_that_it_has_left_alone():
     assert agent._state()["left_alone"][-1] == 40
 
 
+def test_an_agent_of_format_7_goes_on_with_both_its_random_streams():
+    agent = RBStein.load(ROOT / "tests/saved/agent-7.npz", small())
+    with storage.load_archive(ROOT / "tests/saved/agent-7.npz", "agent") as (facts, arrays):
+        for key, saved in arrays.items():
+            np.testing.assert_array_equal(agent._state()[key], saved)
+    assert agent.rng.bit_generator.state == facts["rng"]
+    assert agent._learner._rng.bit_generator.state == facts["learning_rng"] != facts["rng"]
+
+
 def test_an_agent_of_format_2_keeps_its_population():
     """The figures are those that the release of format 2 gave for this file."""
     prior = (
