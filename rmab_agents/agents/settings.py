@@ -24,8 +24,8 @@ from rmab_gym.checks import Array
 
 # Keywords that older files lack, with the values that give their behaviour.
 _LATER_KEYWORDS = {"features": None, "season": None, "exploration": 0.0}
-# The most that a restart arm is believed to change: its chance of being drawn anew while every arm is contacted once.
-# In the first rounds, a passing level would otherwise be taken for arms that never stay the same.
+# The most that an arm is believed to change: its chance of being drawn anew while every arm is contacted once.
+# A passing level would otherwise be taken for arms that never stay the same, and what was learned of them thrown away.
 _MOST_CHANGE = 0.02
 
 
@@ -124,8 +124,9 @@ class SteinSettings(ParticleSettings):
             table = as_table(self.features, n_arms)
             features = Encoding.of(table).encode(table)
         scope = Scope(cycles=self._cycles)
-        if layout.contact == "restart" and not self.has_model:
-            scope = replace(scope, piles_up=True, most_hazard=_MOST_CHANGE * budget / n_arms)
+        if layout.contact != "learned" and not self.has_model:
+            restarts, most_hazard = layout.contact == "restart", _MOST_CHANGE * budget / n_arms
+            scope = replace(scope, piles_up=restarts, favours_best=not restarts, most_hazard=most_hazard)
         return PooledLearner(layout, features, scope, self, rng, device)
 
     @property

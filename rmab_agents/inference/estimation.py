@@ -17,7 +17,7 @@ from rmab_agents.inference.intervals import laplace
 from rmab_agents.inference.levels import choose_levels
 from rmab_agents.inference.likelihood import KStepLikelihood
 from rmab_agents.inference.optimiser import Loss, minimise
-from rmab_agents.inference.population import MOST_SHIFT, SPACING, Features, Level, Population, knots_around
+from rmab_agents.inference.population import EACH_ARM, MOST_SHIFT, SPACING, Features, Level, Population, knots_around
 from rmab_agents.inference.posterior import Posterior, Tracker
 from rmab_agents.inference.priors import ArmPriors, LogitNormal, contrasts
 from rmab_agents.inference.scope import Sample, Scope
@@ -29,6 +29,8 @@ _MOST_FOUND = 2  # cycles
 # For `wary_doubt`, set by the coverage of simulated arms: two numbers of sightings, and the bending that calls for all
 # of the doubt.
 _MOST_TELLING, _FORM_TESTED, _BENT = 250, 40, 17.0
+# A shared level with a smaller spread than this changes few decisions.
+_MARKED = 0.25
 
 
 class Estimator:
@@ -40,7 +42,7 @@ class Estimator:
 
     def __init__(self, layout: Layout, features: Features, scope: Scope) -> None:
         self.layout, self.features, self.scope = layout, features, scope
-        self.hyperprior = Hyperprior(layout)
+        self.hyperprior = Hyperprior(layout, scope.favours_best)
         self.parameters = self.hyperprior.mode.copy()
         self.calendar = Calendar(scope.cycles, cycles_end=scope.cycles_end)
         shape = 1 + len(features.terms), self.hyperprior.n_factors + len(self.calendar.terms)
@@ -114,6 +116,11 @@ class Estimator:
         period = sample.sightings.period
         self.calendar = replace(self.calendar, start=int(period.min()), end=int(period.max()))
         return sample
+
+    @property
+    def moves_together(self) -> bool:
+        """Whether arms share a marked level."""
+        return any(level.sharers != EACH_ARM and level.spread > _MARKED for level in self.levels)
 
     def chains(self) -> Chains:
         return self._unpack(torch.from_numpy(self.parameters))
@@ -263,7 +270,9 @@ class Estimator:
         chains = self.hyperprior.unpack(parameters)
         if self.scope.identical or not self.scope.changes:
             return chains._replace(hazard=0 * chains.hazard, lapse=0 * chains.lapse)
-        return chains._replace(hazard=chains.hazard.clamp_max(self.scope.most_hazard))
+        if self.scope.piles_up or self.moves_together:
+            return chains._replace(hazard=chains.hazard.clamp_max(self.scope.most_hazard))
+        return chains
 
     @property
     def _noise(self) -> Tensor:

@@ -38,6 +38,14 @@ _REACH, _REACH_SPREAD = 1.0, 0.5
 _FROM_ZERO = (0.6, 1.25, 0.5)
 # The weight there of a Student's t penalty on what sets one row apart from the others.
 _UNEVEN_WEIGHT = 3.0
+# Waits from state 0 show skips at once, and falls hardly at all. But chains that skip tend to fall back too, and to
+# differ in pace more than in drift. So the prior is long on the way from `_filling` to chains that go anywhere, with
+# these scales of pace and drift. Apart from that, each length of fall has only this share of its spread.
+_ANYWHERE_SCALES, _FALLS_APART = (1.0, 0.3), 0.5
+# Where looks go to the best arms, most sightings repeat a few arms a step apart. A free fit suits those, and misjudges
+# the many that it must choose between. These are the multiples there, as in `_FROM_ZERO`, and the weight of a Student's
+# t penalty on bending the named directions.
+_FROM_THE_BEST, _BENDING_WEIGHT = (0.4, 1.75, 1.0), 10.0
 _LAPSE_SPREAD = 1.0
 _HAZARD, _HAZARD_SPREAD = 1e-3, 2.0
 
@@ -52,9 +60,13 @@ class Chains(NamedTuple):
 
 
 class Hyperprior:
-    """Maps one vector to `Chains`. It is in units of the prior's spread, and `penalty` gives that prior."""
+    """Maps one vector to `Chains`. It is in units of the prior's spread, and `penalty` gives that prior.
 
-    def __init__(self, layout: Layout) -> None:
+    `favours_best` is as in `Scope`.
+    """
+
+    def __init__(self, layout: Layout, favours_best: bool = False) -> None:
+        self._favours_best = favours_best
         self._layout, self._shape = layout, (layout.n_rows, layout.n_states)
         self._centre, self._directions, scales = _filling(layout) if layout.contact == "restart" else _wandering(layout)
         self.n_factors, size = len(self._directions), self._centre.size
@@ -76,8 +88,14 @@ class Hyperprior:
         self._log_scales = sum(self._sizes[:2]) + np.arange(len(self._scales))
         #: The likeliest vector.
         self.mode = np.zeros(self.size)
+        # The Gaussian's covariance is diag(spreads²), plus way · wayᵀ on the side to which the way leads.
+        self._spreads, self._way = np.ones(self.size), np.zeros(self.size)
         if layout.restarts_to_zero:
             self.mode[self._log_scales] = np.log(_FROM_ZERO) / _SCALE_SPREAD
+            self._way = self._way_to_anywhere()
+            self._spreads[size : size + layout.n_states - 1] = _FALLS_APART  # the first of the lengths' patterns
+        elif favours_best:
+            self.mode[self._log_scales] = np.log(_FROM_THE_BEST) / _SCALE_SPREAD
         self._basis = contrasts(*self._shape)
         #: The prior of μ for intervals, which take no credit for the tie.
         self.typical = LogitNormal(self._centre, self._basis @ untied.T @ untied @ self._basis.T)
@@ -111,15 +129,29 @@ class Hyperprior:
         """The negative log-density, less `untying`.
 
         Waits that all start in state 0 say little of the higher rows, on which the worth of a longer wait rests. So
-        those are held to the form of the first, and freed only on clear evidence.
+        those are held to the form of the first, and freed only on clear evidence. So are the named directions,
+        where looks go to the best arms.
         """
-        gaussian = (parameters - parameters.new_tensor(self.mode)).square().sum() / 2
+        mode, spreads, way = map(parameters.new_tensor, (self.mode, self._spreads, self._way / self._spreads))
+        deviation = (parameters - mode) / spreads
+        gaussian = (deviation.square().sum() - (way @ deviation).relu().square() / (1 + way @ way)) / 2
+        shift, bend, _, upward_bend, *_ = parameters.split(self._sizes)
+        if self._favours_best:
+            return gaussian + _BENDING_WEIGHT * torch.cat([bend, upward_bend]).square().sum().log1p()
         if not self._layout.restarts_to_zero:
             return gaussian
-        shift, bend, *_ = parameters.split(self._sizes)
         entries, targets = shift[: self._centre.size], shift[-self._layout.n_states :]
         uneven = torch.cat([entries, targets]), bend
         return gaussian + _UNEVEN_WEIGHT * sum(part.square().sum().log1p() for part in uneven)
+
+    def _way_to_anywhere(self) -> Array:
+        """From the mode to the vector whose chains skip and fall as readily as they rise one state."""
+        way, n_entries, scales = np.zeros(self.size), self._centre.size, self._log_scales[: self.n_factors]
+        one_of_each_length = np.unique(_rise(self._layout), return_index=True)[1]
+        rarity = (_wandering(self._layout)[0] - self._centre).ravel()[one_of_each_length]
+        way[n_entries : n_entries + len(rarity)] = rarity / _PATTERN_SPREAD
+        way[scales] = np.log(_ANYWHERE_SCALES / self._scales[: self.n_factors]) / _SCALE_SPREAD - self.mode[scales]
+        return way
 
     def untying(self, mean: Tensor) -> Tensor:
         """A Student's t penalty on all of P1 − P0 that is not a move upward: firm near 0, and mild far from it.

@@ -12,7 +12,7 @@ from rmab_agents.inference.counts import Counts, Layout, Sightings
 from rmab_agents.inference.estimation import Estimator
 from rmab_agents.inference.intervals import metropolis
 from rmab_agents.inference.particles import ParticleSettings, batches, move, one_thread, resample
-from rmab_agents.inference.population import EACH_ARM, Features
+from rmab_agents.inference.population import Features
 from rmab_agents.inference.posterior import Posterior
 from rmab_agents.inference.priors import ArmPriors, Dirichlet, LogitNormal, Prior, contrasts
 from rmab_agents.inference.scope import Scope
@@ -29,8 +29,6 @@ _ITERATIONS, _BENDING_ITERATIONS, _BENDING_SIGHTINGS = 14, 40, (1000, 2500)
 _LEAST_GAIN = 0.3
 # An arm's older sightings add time, and change what is believed of it very little.
 _MOST_KEPT = 1000
-# A shared level with a smaller spread than this changes few decisions.
-_MARKED = 0.25
 # Restart arms are seen at few waits each, so the fit underrates how far one can differ from the rest. Their particles'
 # prior has this many times the fitted noise.
 _WIDENING = 1.6
@@ -198,7 +196,7 @@ class PooledLearner(Learner):
 
     @property
     def has_levels(self) -> bool:
-        return any(level.sharers != EACH_ARM and level.spread > _MARKED for level in self.estimator.levels)
+        return self.estimator.moves_together
 
     def priors(self) -> ArmPriors[LogitNormal]:
         return self.estimator.priors(_WIDENING if self.estimator.scope.piles_up else 1.0)

@@ -19,7 +19,8 @@ class Scope:
         changes: arms may drift, and follow a trend and levels.
         piles_up: arms fill between contacts. A level then acts all through a gap, and no arm has one of its own: at
             a steady rhythm of contacts it would soak up what the arm's chain should explain.
-        most_hazard: a limit on the chance in each period that an arm is drawn anew.
+        favours_best: a contact only looks, and goes mostly to the arms that seem best. The prior is then firmer.
+        most_hazard: a limit on the chance in each period that an arm is drawn anew, where arms fill or move together.
         cycles: lengths in periods, each to be used as far as the sightings support it.
         searches: cycles of other lengths are looked for too.
         cycles_end: as in `Calendar`.
@@ -28,6 +29,7 @@ class Scope:
     identical: bool = False
     changes: bool = True
     piles_up: bool = False
+    favours_best: bool = False
     most_hazard: float = 1.0
     cycles: tuple[float, ...] = ()
     searches: bool = False

@@ -36,6 +36,18 @@ def test_it_follows_arms_that_change():
     assert indices[sign[-1] > 0].mean() > indices[sign[-1] < 0].mean() + 0.4
 
 
+@pytest.mark.parametrize("has_epidemics", [False, True])
+def test_arms_are_forgotten_more_slowly_where_they_move_together(has_epidemics):
+    rng = np.random.default_rng(0)
+    waves = 3 * np.sin(np.arange(180) * np.pi / 15) * has_epidemics
+    sizes = rng.normal(0, 3, (6, N_ARMS)).repeat(30, axis=0)
+    agent = looking_agent(n_particles=16)
+    list(show(agent, waves[:, None] + sizes, rng))
+    change_in_a_round = agent._learner.posterior.population.hazard * N_ARMS / agent.budget
+    assert agent._learner.has_levels == has_epidemics
+    assert change_in_a_round == pytest.approx(0.02) if has_epidemics else change_in_a_round > 0.03
+
+
 def test_it_learns_the_season_that_it_is_told_of():
     wave = np.sin(np.arange(241) * np.pi / 6)
     indices = np.array(list(show(looking_agent(season=12), 2 * wave[:-1, None], np.random.default_rng(0))))
