@@ -16,7 +16,7 @@ from rmab_agents.agents.second_looks import SecondLooks, is_full, judge
 from rmab_agents.agents.selection import choose
 from rmab_agents.agents.settings import Fitted, SteinSettings
 from rmab_agents.agents.summary import PosteriorSummary, summarise
-from rmab_agents.agents.waits import hope, least_lead
+from rmab_agents.agents.waits import hope, prefers_rota
 from rmab_agents.inference.counts import Layout
 from rmab_agents.inference.learner import Learner, PooledLearner
 from rmab_agents.planning.beliefs import Dynamics
@@ -227,9 +227,9 @@ class RBStein(PlannedAgent):
         given = dynamics, self.budget, settings.policy
         if self._restarts and not haste and (strength := self._explorer.strength):
             credit = strength * hope(dynamics, self._learner.counts, self._layout, ages, self._rounds)
-            self._plan, hopeful, lead = plain_and_credited(*given, credit, bonus=settings.bonus, draw=draw, ages=ages)
+            self._plan, hopeful, leads = plain_and_credited(*given, credit, bonus=settings.bonus, draw=draw, ages=ages)
             idles_too_soon = self._plan.may_idle and self._rounds < _CONFOUNDED_ROUNDS
-            keeps_rota = idles_too_soon or lead < least_lead(self._rounds)
+            keeps_rota = idles_too_soon or prefers_rota(leads, self._rounds)
         else:
             self._plan = index_table(*given, bonus=settings.bonus, haste=haste, draw=draw, ages=ages)
             hopeful, keeps_rota = None, False

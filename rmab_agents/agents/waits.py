@@ -8,6 +8,7 @@ import numpy as np
 
 from rmab_agents.inference.counts import Counts, Layout
 from rmab_agents.planning.beliefs import Dynamics
+from rmab_agents.planning.thresholds import Leads
 from rmab_gym.checks import Array
 
 # The hope for a wait that an arm has never had, in standard deviations of one contact's gain; and the power of the
@@ -18,11 +19,12 @@ _HOPE, _WANING = 1.2, 0.8
 _SHARED_HOPE, _SHARED_TRIES = 1.0, 30
 # Two waits are alike by a Gaussian in their logarithms, with these standard deviations.
 _LIKENESS, _SHARED_LIKENESS = 0.4, 0.25
-# Hope's share of its full size, by the rounds so far. A short run could not earn back a thorough trial, and a long
-# one needs it only once.
-_ROUNDS, _SIZES = (55, 75, 90, 110), (0.2, 1, 1, 0.2)
-# The lead over round robin that a plan must promise after one round, in standard deviations of one contact's gain.
-_FIRST_LEAD = 0.06
+# Hope's share of its full size, by the rounds so far. The first plans vary their waits without it. A short run could
+# not earn back a thorough trial, and a long one needs it only once.
+_ROUNDS, _SIZES = (5, 20, 55, 75, 90, 110), (0, 0.2, 0.2, 1, 1, 0.2)
+# The lead over round robin that luck alone can promise, in standard deviations of one contact's gain. It is at most the
+# first, and falls as the second over the root of the rounds.
+_MOST_LUCK, _LUCK = 0.02, 0.06
 # Sightings are tallied at no more ages than this. A user's policy may ask for many thousands.
 _MOST_NODES = 1024
 
@@ -38,12 +40,17 @@ def hope(dynamics: Dynamics, counts: Counts, layout: Layout, ages: Array, rounds
     return np.interp(rounds, _ROUNDS, _SIZES) * steadiness * (own + shared)
 
 
-def least_lead(rounds: float) -> float:
-    """The lead for which it is worth leaving round robin, until hope has its full size.
+def prefers_rota(leads: Leads | None, rounds: float) -> bool:
+    """Whether the plan's lead is too small to leave round robin for, until hope has its full size.
 
     A plan takes each arm's luck for a difference between arms, so it promises a small lead even where there is none.
+    And where the myopic policy would lose, the lead rests on timing the waits, which a young model may get wrong.
     """
-    return _FIRST_LEAD / np.sqrt(max(rounds, 1)) if rounds < _ROUNDS[1] else -np.inf
+    if leads is None or rounds >= _ROUNDS[np.argmax(_SIZES)]:
+        return False
+    doubt = 1 / np.sqrt(max(rounds, 1))
+    by_luck, at_stake = min(_MOST_LUCK, _LUCK * doubt), -leads.myopic * doubt
+    return bool(leads.planned < max(by_luck, at_stake))
 
 
 def _tries(counts: Counts, layout: Layout, nodes: Array) -> Array:

@@ -13,7 +13,7 @@ from rmab_agents.planning.chains import HiddenArms
 from rmab_agents.planning.haste import hastened
 from rmab_agents.planning.relaxation import relax
 from rmab_agents.planning.restart import RestartArms
-from rmab_agents.planning.thresholds import lead_over_rota
+from rmab_agents.planning.thresholds import Leads, leads_over_rota
 from rmab_agents.planning.whittle import Arms, ObservedArms
 from rmab_gym import checks
 from rmab_gym.checks import Array
@@ -98,21 +98,22 @@ def index_table(
 
 def plain_and_credited(
     dynamics: Dynamics, budget: int, policy: Policy, credit: Array, *, bonus: float, draw: Array | None, ages: Array
-) -> tuple[IndexTable, IndexTable, float]:
-    """`index_table` for hidden restart arms, without and with `credit`, and the first one's `lead_over_rota`.
+) -> tuple[IndexTable, IndexTable, Leads | None]:
+    """`index_table` for hidden restart arms, without and with `credit`, and the first one's `leads_over_rota`.
 
     `credit` is `[arms, ages]`, in standard deviations of what one contact gains, and is added as the bonus is.
-    The lead is infinite unless the indices are Whittle's and use the whole budget, on sure contacts that earn it all.
+    There are no leads unless the indices are Whittle's and use the whole budget, on contacts that earn all the reward.
     """
     bias = _Bias(bonus, draw)
     parts = (_biased_forecast(dynamics.select(arms), ages, bias.select(arms), True) for arms in dynamics.chunks())
     ahead = Forecast(*map(np.concatenate, zip(*parts, strict=True)))
     credited = _with_extra(ahead, credit[:, None] * ahead.scatter, dynamics.contact_prob)
     table = partial(_table, dynamics, budget, policy, ages)
-    plain, lead = table(bias._replace(ahead=ahead)), np.inf
-    if policy == "whittle" and not plain.may_idle and _has_closed_form(dynamics):
-        lead = lead_over_rota(plain.values[:, 0], ahead.gain[:, 0], ahead.scatter[:, 0], ages, budget)
-    return plain, table(bias._replace(ahead=credited)), lead
+    plain, leads = table(bias._replace(ahead=ahead)), None
+    if policy == "whittle" and not plain.may_idle and not dynamics.rewards[:, 0].any():
+        curves = plain.values[:, 0], ahead.gain[:, 0], ahead.scatter[:, 0]
+        leads = leads_over_rota(*curves, ages, budget, dynamics.contact_prob[:, None])
+    return plain, table(bias._replace(ahead=credited)), leads
 
 
 def _table(dynamics: Dynamics, budget: int, policy: Policy, ages: Array, bias: _Bias) -> IndexTable:

@@ -70,7 +70,7 @@ def test_an_oracle_plans_again_for_redrawn_arms():
 @pytest.mark.parametrize("kind", [WhittleAgent, MyopicAgent, RoundRobinAgent, RBStein])
 def test_nobody_waits_longer_than_max_age(kind, max_age):
     env = gym.make("RMAB-CRE-v0", n_arms=20, family="growth")
-    steps = record(kind(env, seed=0, max_age=max_age), env, 100)
+    steps = record(kind(env, seed=0, max_age=max_age), env, 300)
     assert max(step[3]["age"].max() for step in steps) == (4 if kind is RoundRobinAgent else max_age)
     assert {step[1].sum() for step in steps} == {4}
 

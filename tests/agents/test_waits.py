@@ -3,13 +3,15 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import rewards_of
 
-from rmab_agents import RBStein, restart_indices
+from rmab_agents import RBStein, RoundRobinAgent, restart_indices
 from rmab_agents.agents import waits
 from rmab_agents.agents.loop import play
 from rmab_agents.inference.counts import Counts, Layout
 from rmab_agents.planning.beliefs import Dynamics, age_grid, forecast
 from rmab_agents.planning.planner import plain_and_credited
+from rmab_agents.planning.thresholds import Leads
 
 AGES = age_grid(16, 64)
 LAYOUT = Layout(2, "restart", restarts_to_zero=True)
@@ -91,6 +93,29 @@ def test_arms_that_differ_too_little_to_matter_stay_in_their_rota():
 @pytest.mark.parametrize("rewards", [[0, 1], [1000, 1001]])
 def test_arms_that_differ_much_leave_their_rota(rewards):
     assert share_in_turn([0.02, 0.9] * 20, rewards=rewards) < 0.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_is_round_robin_to_the_last_contact_where_that_suits_the_fast_arms(seed):
+    up = np.where(np.arange(50) < 10, 0.6, 0.01)[:, None, None] * np.eye(4, k=1)
+    env = gym.make("RMAB-CRE-v0", transitions=up + np.eye(4) * (1 - up.sum(axis=-1, keepdims=True)), unlabeled_prob=0)
+    ours, rota = (rewards_of(kind(env, seed), env, 100, seed) for kind in (RBStein, RoundRobinAgent))
+    np.testing.assert_array_equal(ours, rota)
+
+
+@pytest.mark.parametrize(
+    ("leads", "rounds", "stays"),
+    [
+        (Leads(0.01, 0.01), 4, True),
+        (Leads(0.05, 0.04), 4, False),
+        (Leads(0.05, -0.2), 4, True),
+        (Leads(0.05, -0.2), 25, False),
+        (Leads(0, -9), 80, False),
+        (None, 1, False),
+    ],
+)
+def test_a_lead_that_rests_on_timing_the_waits_must_be_larger(leads, rounds, stays):
+    assert waits.prefers_rota(leads, rounds) is stays
 
 
 def test_an_arm_that_is_never_reached_does_not_hold_up_the_rota():
