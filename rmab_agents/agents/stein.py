@@ -168,9 +168,9 @@ class RBStein(PlannedAgent):
     @property
     def _second_looks(self) -> SecondLooks:
         """They are tried in the first rounds, where a contact earns all the reward and the restart is not yet known."""
-        learner, is_early = self._learner, self._rounds < _FIRST_ROUNDS
-        applies = self._layout.learns_restart and not (self.settings.has_model or self._rewards[:, 0].any())
-        if is_early and applies and self._explorer.strength and isinstance(learner, PooledLearner):
+        learner, may_apply = self._learner, self._layout.learns_restart and self._rounds < _FIRST_ROUNDS
+        applies = may_apply and not (self.settings.has_model or self._rewards[:, 0].any())
+        if applies and self._explorer.strength and isinstance(learner, PooledLearner):
             return judge(learner.posterior.sightings, self._rewards[:, 1])
         return SecondLooks.RULED_OUT
 

@@ -133,7 +133,7 @@ def move(
         moved = sampler(log_density, start, settings.svgd_steps, kernel=settings.kernel, learning_rate=rate)
         particles[batch] = moved.cpu().numpy()
 
-    parts = list(batches(arms, max(1, size)))
+    parts = np.array_split(arms, -(-len(arms) // max(1, size))) if len(arms) else []
     n_threads = min(len(parts), _FREE_THREADS.get()) if threads else 1
     with ThreadPoolExecutor(max(1, n_threads), initializer=torch.set_num_threads, initargs=(1,)) as pool:
         list((pool.map if n_threads > 1 else map)(move_batch, parts))

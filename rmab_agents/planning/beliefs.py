@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmab_agents.planning.walking import read_along
 from rmab_gym import Problem
 from rmab_gym.checks import Array
 
@@ -122,7 +123,7 @@ def age_grid(n_dense: int, oldest: int) -> Array:
 def mixing_age(dynamics: Dynamics, limit: int) -> int:
     """A power of two after which no belief changes any more, or the first that reaches `limit`."""
     oldest = 2
-    for arms in dynamics.chunks():
+    for arms in (slice(1), *dynamics.chunks()):  # one arm alone often reaches the limit
         step = power = _batch_last(dynamics.passive[arms])
         age = 1
         while age < limit:
@@ -139,33 +140,25 @@ def mixing_age(dynamics: Dynamics, limit: int) -> int:
 
 def forecast(dynamics: Dynamics, ages: Array, with_spread: bool = False) -> Forecast:
     """The arms' prospects at `ages`, a grid that starts at 0 and whose stride only ever doubles."""
-    (n_arms, _, n_heads, _), n_origins = dynamics.active.shape, dynamics.n_origins
+    _, _, n_heads, n_states = dynamics.active.shape
     drift = dynamics.drift()
     paid, gain = dynamics.contact_values(drift)
     idle = np.broadcast_to(dynamics.rewards[:, None, 0], paid.shape)
-    columns = np.stack([idle, paid, gain], axis=-1)
-    drifts = n_heads > 1 and dynamics.unlabeled.shape[1] > 1
-    readout = _batch_last(np.concatenate([columns, drift], axis=-1) if drifts else columns)
+    columns = [np.stack([idle, idle, paid, gain], axis=-1)]
+    if n_heads > 1:
+        columns.append(drift)
+    if with_spread:
+        columns.append(np.broadcast_to(np.eye(n_states), drift.shape))
+    moments = read_along(dynamics.starts, dynamics.passive, np.concatenate(columns, axis=-1), ages, with_spread)
 
-    means = np.zeros((len(ages), n_origins, 3 + n_origins, n_arms))
-    spread, laws = np.zeros((len(ages), n_origins, n_arms)), []
-    idle_mean, over_stride = np.zeros_like(spread), readout[:, :1] if idle.any() else None
-    for node, (belief, half_stride) in enumerate(_walk(dynamics, ages)):
-        values = _product(belief, readout)
-        means[node, :, : len(values[0])] = values.mean(axis=2)
-        if not drifts:
-            means[node, :, 3 : 3 + n_heads] = belief.mean(axis=2) if n_heads > 1 else 1
-        if with_spread:
-            spread[node] = values[:, 2].std(axis=1)
-            laws.append(belief.mean(axis=2))
-        if over_stride is not None:
-            if half_stride is not None:
-                over_stride = (over_stride + _product(half_stride, over_stride)) / 2
-            idle_mean[node] = _product(belief, over_stride)[:, 0].mean(axis=1)
-
-    means = means.transpose(3, 1, 0, 2)
-    scatter = _scatter(dynamics, np.stack(laws)) if with_spread else spread
-    return Forecast(means[..., 0], idle_mean.T, means[..., 1], means[..., 2], spread.T, scatter.T, means[..., 3:])
+    means = moments[0].transpose(3, 1, 0, 2)
+    over_stride, idle, paid, gain = np.moveaxis(means[..., :4], -1, 0)
+    seen = np.zeros_like(means, shape=(*gain.shape, dynamics.n_origins))
+    seen[..., :n_heads] = means[..., 4 : 4 + n_heads] if n_heads > 1 else 1
+    spread = scatter = np.zeros_like(gain)
+    if with_spread:
+        spread, scatter = np.sqrt(moments[1, :, :, 3]).T, _scatter(dynamics, moments[0, :, :, -n_states:]).T
+    return Forecast(idle, over_stride, paid, gain, spread, scatter, seen)
 
 
 def _scatter(dynamics: Dynamics, laws: Array) -> Array:
@@ -174,16 +167,6 @@ def _scatter(dynamics: Dynamics, laws: Array) -> Array:
     worth = undisturbed.contact_values(undisturbed.drift())[1].mean(axis=1).T
     expected = (laws * worth).sum(axis=2, keepdims=True)
     return np.sqrt((laws * (worth - expected) ** 2).sum(axis=2))
-
-
-def _walk(dynamics: Dynamics, ages: Array) -> Iterator[tuple[Array, Array | None]]:
-    """The belief at each of `ages`, batch last; and where the grid's stride doubles, P0 to the power of the old one."""
-    belief, power, stride = _batch_last(dynamics.starts), _batch_last(dynamics.passive), 1
-    for wait in np.diff(ages, append=ages[-1]):
-        yield belief, power if wait > stride else None
-        if wait > stride:
-            power, stride = _product(power, power), 2 * stride
-        belief = _product(belief, power)
 
 
 def advance(beliefs: Array, passive: Array, arms: Array, n_steps: Array) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rmab_agents.lanes import compiled
 from rmab_agents.planning.beliefs import Forecast
 from rmab_agents.planning.chains import HiddenArms
 from rmab_gym import checks
@@ -18,18 +19,8 @@ class RestartArms:
 
     def indices(self) -> tuple[Array, Array]:
         """Whittle indices `[arms, nodes]`, and which arms are indexable: all of them."""
-        curves, cycles = self._curves, self._cycles
-        rates, scratch = np.zeros_like(curves), np.empty_like(curves)
-        for ahead in range(1, len(curves)):
-            slopes = np.subtract(curves[ahead:], curves[:-ahead], out=scratch[ahead:])
-            slopes /= cycles[ahead:] - cycles[:-ahead]
-            np.maximum(rates[:-ahead], slopes, out=rates[:-ahead])
-        indices = np.full_like(curves, -np.inf)
-        for curve, cycle in zip(curves, cycles[:, 0], strict=True):
-            np.multiply(rates, -cycle, out=scratch)
-            scratch += curve
-            np.maximum(indices, scratch, out=indices)
-        return indices.T, np.ones(curves.shape[1], bool)
+        n_arms = self._curves.shape[1]
+        return _indices(self._curves, self._cycles[:, 0]).T, np.ones(n_arms, bool)
 
     def demand(self, price: float) -> tuple[float, float]:
         """Reward and contacts per step, summed over arms that each pay `price` for a contact."""
@@ -37,6 +28,23 @@ class RestartArms:
         paid = self._curves[best, np.arange(len(best))]
         work = (paid > price) / self._cycles[best, 0]
         return float(paid @ work), float(work.sum())
+
+
+@compiled
+def _indices(curves: Array, cycles: Array) -> Array:
+    """The formula of `restart_indices`, on `[nodes, arms]`."""
+    n_nodes, n_arms = curves.shape
+    indices = np.full_like(curves, -np.inf)
+    for node in range(n_nodes):
+        rate = np.zeros(n_arms)
+        for later in range(node + 1, n_nodes):
+            wait = cycles[later] - cycles[node]
+            for arm in range(n_arms):
+                rate[arm] = max(rate[arm], (curves[later, arm] - curves[node, arm]) / wait)
+        for other in range(n_nodes):
+            for arm in range(n_arms):
+                indices[node, arm] = max(indices[node, arm], curves[other, arm] - rate[arm] * cycles[other])
+    return indices
 
 
 def restart_indices(curves: ArrayLike, contact_prob: ArrayLike = 1.0) -> Array:

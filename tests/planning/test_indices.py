@@ -109,6 +109,24 @@ def test_forecasts_far_ahead_are_matrix_powers():
     np.testing.assert_allclose(advance(starts, dynamics.passive, 0 * ages, ages)[:, 0], laws)
 
 
+@pytest.mark.parametrize("n_arms", [1, 19])
+def test_forecasts_over_particles_match_matrix_powers(n_arms):
+    rng, ages = np.random.default_rng(0), age_grid(4, 16)
+    passive, active = 0.8 * np.eye(3) + 0.2 * rng.dirichlet(np.ones(3), (2, n_arms, 5, 3))
+    idle, paid = rng.random((2, 3))
+    rewards, unlabeled = np.tile([idle, paid], (n_arms, 1, 1)), np.tile([0.75, 0.25], (n_arms, 1))
+    ahead = forecast(Dynamics(passive, active, rewards, unlabeled, np.ones(n_arms)), ages, with_spread=True)
+
+    beliefs = np.stack([active @ np.linalg.matrix_power(passive, age) for age in range(18)], axis=3)
+    now, found = beliefs[:, :, :, ages], 0.75 * beliefs[:, :, :, ages] + 0.25 * beliefs[:, :, :, ages + 1]
+    np.testing.assert_allclose(ahead.seen, found.mean(axis=1))
+    np.testing.assert_allclose(ahead.paid, (found @ paid).mean(axis=1))
+    np.testing.assert_allclose(ahead.spread, (found @ paid - now @ idle).std(axis=1))
+    for node, (age, following) in enumerate(itertools.pairwise(ages)):
+        expected = (beliefs[:, :, :, age:following] @ idle).mean(axis=(1, 3))
+        np.testing.assert_allclose(ahead.idle_mean[..., node], expected)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
