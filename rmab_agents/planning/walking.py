@@ -18,9 +18,9 @@ def read_along(starts: Array, passive: Array, columns: Array, ages: Array, with_
     n_arms, _, n_origins, n_states = starts.shape
     shape = 1 + with_spread, len(ages), n_origins, columns.shape[-1]
     moments = aligned((*shape, n_arms + -n_arms % LANES))
-    matrices = (np.require(matrix, np.float64, "CW") for matrix in (starts, passive, columns))
-    room = aligned((4, max(n_origins, n_states), max(n_states, shape[-1]), LANES)), aligned((*shape, LANES))
-    _follow(*matrices, np.diff(ages, append=ages[-1]), *room, moments)
+    starts, passive, columns = (np.require(matrix, np.float64, ["C", "W"]) for matrix in (starts, passive, columns))
+    room, own = aligned((4, max(n_origins, n_states), max(n_states, shape[-1]), LANES)), aligned((*shape, LANES))
+    _follow(starts, passive, columns, np.diff(ages, append=ages[-1]), room, own, moments)
     return moments[..., :n_arms]
 
 
