@@ -213,7 +213,7 @@ def _log_coverage(seed):
 
 def coverage(quick):
     """How often the 90% intervals hold the truth. Entries below 0.001 are left out: no interval reaches 0."""
-    parallel, seeds = joblib.Parallel(-1), range(2 if quick else 10)
+    parallel, seeds = joblib.Parallel(-1), range(2 if quick else 30)
     header("arms", "steps", "entries of P0", "reward curve, ages 0 to 19")
     for name in [*families.BUILT_IN, "clusters", "unrelated", "own restart", "collapsing"][: 1 if quick else None]:
         for n_steps in (50,) if quick else (100, 1000):
