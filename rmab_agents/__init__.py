@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from rmab_agents.analysis.fitting import fit
     from rmab_agents.analysis.model import Model
     from rmab_agents.experiments.comparison import compare
+    from rmab_agents.experiments.suite import bench
     from rmab_agents.inference.augmented import augmented_transitions
     from rmab_agents.inference.gaps import GapModel
     from rmab_agents.inference.svgd import mirror_svgd, projected_svgd
@@ -39,6 +40,7 @@ __all__ = [
     "WhittleAgent",
     "augmented_transitions",
     "backtest",
+    "bench",
     "compare",
     "fit",
     "mirror_svgd",
@@ -56,6 +58,7 @@ _HOMES = {
     "agents.rivals": ("UCWhittleAgent", "WIQLAgent"),
     "agents.stein": ("RBStein",),
     "experiments.comparison": ("compare",),
+    "experiments.suite": ("bench",),
     "inference.augmented": ("augmented_transitions",),
     "inference.gaps": ("GapModel",),
     "inference.svgd": ("mirror_svgd", "projected_svgd"),

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rmab_agents.cli.comparing import compare
+from rmab_agents.cli.comparing import bench, compare
 from rmab_agents.cli.logs import backtest, fit, plan, sample
 
 app = typer.Typer(
@@ -15,7 +15,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_show_locals=False,  # they would hold people's records
 )
-for _command in (fit, backtest, plan, sample, compare):
+for _command in (fit, backtest, plan, sample, compare, bench):
     app.command()(_command)
 
 

@@ -1,5 +1,6 @@
-"""The compare command."""
+"""The commands that run agents: compare and bench."""
 
+import pkgutil
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +10,13 @@ from typer import Option
 import rmab_agents
 from rmab_agents.cli import display
 from rmab_agents.cli.flags import REPLAYING, Json, given, takes
+
+PPOSteps = Annotated[int, Option(help="How long ppo trains before its run.")]
+Jobs = Annotated[int, Option(help="Processes, or -1 for one per core.")]
+Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")]
+Results = Annotated[Path, Option(help="The folder for results. Finished runs in it are reused.")]
+_RUNNING = ("ppo_steps", "jobs", "scheduler", "out")
+_OWN_AGENTS = " One of your own is module:Class."
 
 
 @takes(REPLAYING)
@@ -32,15 +40,15 @@ def compare(
         str | None,
         Option(
             help="The default is rb-stein,rb-stein-paper,whittle,myopic,round-robin,random."
-            " There are also lp-update, uc-whittle, wiql and ppo."
+            " There are also lp-update, uc-whittle, wiql and ppo." + _OWN_AGENTS
         ),
     ] = None,
     steps: Annotated[int | None, Option(help="Steps in a run. The default is 1000, or all of a replay.")] = None,
     seeds: Annotated[int, Option(help="How many instances.")] = 5,
-    ppo_steps: Annotated[int, Option(help="How long ppo trains before its run.")] = 50_000,
-    jobs: Annotated[int, Option(help="Processes, or -1 for one per core.")] = -1,
-    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler to run on.")] = None,
-    out: Annotated[Path, Option(help="The folder for results. Finished runs in it are reused.")] = Path("results"),
+    ppo_steps: PPOSteps = 50_000,
+    jobs: Jobs = -1,
+    scheduler: Scheduler = None,
+    out: Results = Path("results"),
     as_json: Json = False,
     **reading: Any,
 ) -> None:
@@ -58,15 +66,77 @@ def compare(
             keywords |= panel | {"replay": replay}
         elif panel:
             raise ValueError(f"--{next(iter(panel)).replace('_', '-')} says how to read a log; give that with --replay")
-        sweep = given(flags, ("agents", "steps", "seeds", "ppo_steps", "jobs", "scheduler", "out"))
+        sweep = given(flags, ("steps", "seeds", *_RUNNING)) | _entrants(agents)
         result = rmab_agents.compare(problem, progress_bar=sys.stderr.isatty(), **sweep, **keywords)
         saved = f"Saved rewards.png, summary.csv, curves.csv and tensorboard/ in {out}."
         display.report(result.to_dict(), as_json, _show, saved)
 
 
-def _show(summary: dict[str, Any]) -> None:
-    from rmab_agents.experiments.roster import ORACLES
+def bench(
+    agents: Annotated[
+        str | None,
+        Option(
+            help="The default is rb-stein,rb-stein-paper,myopic,round-robin. Differences are from the first."
+            + _OWN_AGENTS
+        ),
+    ] = None,
+    problems: Annotated[int, Option(help="How many problems to draw.")] = 60,
+    seed: Annotated[int, Option(help="Decides the problems. Tune on one seed, and report on another.")] = 0,
+    ppo_steps: PPOSteps = 50_000,
+    jobs: Jobs = -1,
+    scheduler: Scheduler = None,
+    out: Results = Path("results"),
+    as_json: Json = False,
+) -> None:
+    """Score agents on simulated problems drawn at random, from random contact (0) to true Whittle (1)."""
+    flags = dict(locals())
+    with display.plain_errors():
+        suite = given(flags, ("problems", "seed", *_RUNNING)) | _entrants(agents)
+        result = rmab_agents.bench(progress_bar=sys.stderr.isatty(), **suite)
+        saved = f"Saved scores.png, scores.csv and problems.csv in {out}."
+        display.report(result.to_dict(), as_json, _show_suite, saved)
 
+
+def _entrants(agents: str | None) -> dict[str, Any]:
+    """The keyword for --agents, if it was given."""
+    if agents is None:
+        return {}
+    names = [name.strip() for name in agents.split(",")]
+    if len(set(names)) < len(names):
+        raise ValueError("two agents have the same name; list each once")
+    return {"agents": {name: _imported(name) if ":" in name else name for name in names}}
+
+
+def _imported(name: str) -> Any:
+    sys.path.append(str(Path.cwd()))
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(
+            f"the agent {name!r} cannot be imported ({error}); for the class Mine in mine.py, in this folder, write"
+            " mine:Mine"
+        ) from error
+
+
+def _show_suite(summary: dict[str, Any]) -> None:
+    def cell(mean: float, lower: float | None, upper: float | None) -> str:
+        return f"{mean:.3f}" + ("" if upper is None else f" ± {upper - mean:.3f}")
+
+    def rows(labels: list[str], measure: str) -> list[list[str]]:
+        return [[label, *(cell(**one) for one in summary["agents"][label][measure].values())] for label in labels]
+
+    header, (first, *others) = (
+        ["agent", *(f"{kind} ({n})" for kind, n in summary["problems"].items())],
+        summary["agents"],
+    )
+    title = "Simulated: the share of the way from random to true Whittle, by kind of contact, with 90% intervals"
+    display.table(title, header, rows([first, *others], "score"))
+    if others:
+        display.table(f"The difference from {first}, paired by problem", header, rows(others, "difference"))
+    _show_notes(summary)
+
+
+def _show(summary: dict[str, Any]) -> None:
     bound, n_steps = summary["upper_bound"], summary["steps"]
     spans = {"whole_run": "whole run", "first_100": f"first {min(100, n_steps)} steps", "reward": "second half"}
 
@@ -81,6 +151,12 @@ def _show(summary: dict[str, Any]) -> None:
     display.table(title, ["agent", *spans.values()], rows)
     if bound is not None:
         display.say(f"In brackets: the share of the upper bound, {bound:.3f} per step.")
+    _show_notes(summary)
+
+
+def _show_notes(summary: dict[str, Any]) -> None:
+    from rmab_agents.experiments.roster import ORACLES
+
     if knowing := [name for name in summary["agents"] if name in ORACLES]:
         display.say(f"Given the true dynamics: {', '.join(knowing)}.")
     for note in summary["notes"]:

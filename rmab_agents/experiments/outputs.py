@@ -1,4 +1,4 @@
-"""The files that a comparison leaves: a plot, two tables and TensorBoard runs."""
+"""The files that a comparison or the suite leaves: a plot, two tables, and a comparison's TensorBoard runs."""
 
 import re
 from pathlib import Path
@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from rmab_agents import exports
 from rmab_agents.agents.recorder import Recorder, make_logger
 from rmab_agents.experiments.results import Comparison
+from rmab_agents.experiments.suite import SuiteResult
 from rmab_gym.checks import Array
 
 
@@ -62,4 +63,40 @@ def _figure(result: Comparison) -> Figure:
     figure.suptitle(
         f"{'Replayed' if result.replayed else 'Simulated'}: {result.title}, mean of {n_seeds} seed{'s' * (n_seeds > 1)}"
     )
+    return figure
+
+
+def write_suite(result: SuiteResult, folder: Path) -> None:
+    summary = result.to_dict()
+    rows = [
+        [label, kind, n_problems, *figures["score"][kind].values(), *figures["difference"][kind].values()]
+        for label, figures in summary["agents"].items()
+        for kind, n_problems in summary["problems"].items()
+    ]
+    columns = [f"{measure}{end}" for measure in ("score", "difference") for end in ("", "_lower", "_upper")]
+    exports.write_table(folder / "scores.csv", ["agent", "contact", "problems", *columns], rows)
+    each = ([*facts.values(), *scores] for facts, *scores in zip(result.problems, *result.scores.values(), strict=True))
+    exports.write_table(folder / "problems.csv", [*result.problems[0], *result.scores], each)
+    exports.write_png(folder / "scores.png", _suite_figure(result))
+
+
+def _suite_figure(result: SuiteResult) -> Figure:
+    kinds, agents = result.kinds, result.to_dict()["agents"]
+    figure = Figure(figsize=(11, 1.7 + 0.45 * len(agents)), layout="constrained")
+    panels = figure.subplots(1, len(kinds), sharex=True, sharey=True)
+    for axes, (kind, which) in zip(panels, kinds.items(), strict=True):
+        for row, (label, figures) in enumerate(agents.items()):
+            mean, lower, _ = figures["score"][kind].values()
+            scores, colour = result.scores[label][which].clip(-0.5, 1.25), f"C{row}"
+            axes.scatter(scores, row + np.linspace(-0.25, 0.25, len(scores)), 9, colour, alpha=0.35, linewidths=0)
+            reach = None if lower is None else mean - lower
+            axes.errorbar(mean, row, xerr=reach, fmt="o", color="black", markerfacecolor=colour, capsize=3)
+        for end in (0, 1):
+            axes.axvline(end, color="grey", linewidth=0.8, zorder=0)
+        axes.set_title(f"{'all' if kind == 'all' else f'contact: {kind}'} ({which.sum()})")
+        axes.spines[["top", "right"]].set_visible(False)
+    panels[0].set_yticks(range(len(agents)), [exports.literal(label) for label in agents])
+    panels[0].set_ylim(len(agents) - 0.5, -0.5)
+    figure.suptitle(f"Simulated: problems drawn from seed {result.seed}. Means with 90% intervals, and a dot for each")
+    figure.supxlabel("share of the way from random to true Whittle (dots are held within −0.5 and 1.25)", size="medium")
     return figure

@@ -3,7 +3,7 @@
 import copy
 import random
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -38,7 +38,20 @@ def own_global_streams() -> Iterator[None]:
             np.random.set_state(before[1])  # noqa: NPY002
 
 
-def check_entrant(name: str, entrant: Any) -> None:
+def labelled(agents: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any]:
+    if isinstance(agents, Mapping):
+        entrants = dict(agents)
+    else:
+        listed = [name.strip() for name in agents.split(",")] if isinstance(agents, str) else agents
+        entrants = {a if isinstance(a, str) else getattr(a, "__qualname__", type(a).__name__): a for a in listed}
+        if len(entrants) < len(listed):
+            raise ValueError("two agents have the same name; list each once, or pass a dict of labels to agents")
+    for label, entrant in entrants.items():
+        _check_entrant(label, entrant)
+    return entrants
+
+
+def _check_entrant(name: str, entrant: Any) -> None:
     if isinstance(entrant, str):
         checks.one_of("an agent's name", entrant, AGENTS)
     elif not (callable(entrant) or hasattr(entrant, "predict")):

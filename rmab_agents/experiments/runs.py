@@ -1,14 +1,18 @@
-"""One agent's run on one instance, and the folder that keeps finished runs."""
+"""Runs of agents on instances: one, or many on processes or a cluster, with a folder that keeps the finished ones."""
 
 import hashlib
 import warnings
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
+from rich.console import Console
+from rich.progress import track
 
 import rmab_agents
 import rmab_gym
@@ -17,8 +21,33 @@ from rmab_agents.agents.base import Agent
 from rmab_agents.agents.loop import play
 from rmab_agents.agents.planned import PlannedAgent
 from rmab_agents.experiments import instances, roster
+from rmab_agents.experiments.expectation import expected_rewards
 from rmab_agents.experiments.instances import EnvMaker
+from rmab_gym import checks
 from rmab_gym.checks import Array
+from rmab_gym.problem import problem_of
+
+#: An agent's label and the number of an instance.
+Key = tuple[str, int]
+
+
+class Task(NamedTuple):
+    """A run to make.
+
+    Attributes:
+        instance: `instances.identity` of the env.
+        at_expectation: whether steps are scored at their expected reward.
+        n_repeats: the runs to average, for an agent that does not learn.
+    """
+
+    make_env: EnvMaker
+    instance: Any
+    entrant: Any
+    seed: int
+    n_steps: int
+    ppo_steps: int
+    at_expectation: bool = False
+    n_repeats: int = 1
 
 
 class Run(NamedTuple):
@@ -26,42 +55,92 @@ class Run(NamedTuple):
     warnings: list[str]
 
 
-def run_once(make_env: EnvMaker, entrant: Any, seed: int, n_steps: int, ppo_steps: int) -> Run:
+def run_once(task: Task) -> Run:
     """The reward at each step. A run gets one thread, so workers don't fight and all give the same numbers."""
     from rmab_agents.inference.particles import one_thread
 
-    env = make_env(seed)
+    env, entrant, repeats = task.make_env(task.seed), task.entrant, []
     maker = entrant.func if isinstance(entrant, partial) else entrant
     if isinstance(maker, str | Agent) or (isinstance(maker, type) and issubclass(maker, Agent)):
         env = instances.without_adapters(env)
     with one_thread(), roster.own_global_streams() if entrant == "ppo" else nullcontext():
-        agent = roster.build(entrant, env, seed, ppo_steps)
+        agent = roster.build(entrant, env, task.seed, task.ppo_steps)
         notes = agent.keep_warnings() if isinstance(agent, PlannedAgent) else []
-        rewards = [step.reward for step in play(agent, env, env.reset(seed=seed)[0], n_steps)]
-    return Run(np.array(rewards), notes)
+        for repeat in range(task.n_repeats):
+            steps = play(agent, env, env.reset(seed=None if repeat else task.seed)[0], task.n_steps)
+            paid = expected_rewards(problem_of(env), steps) if task.at_expectation else (step.reward for step in steps)
+            repeats.append(list(paid))
+    return Run(np.mean(repeats, axis=0), notes)
 
 
-class RunStore:
-    """Finished runs, each under a hash of all that decides it, so that an interrupted sweep resumes."""
+@dataclass(frozen=True)
+class Runner:
+    """Where runs are made and kept. The fields are `compare`'s arguments."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    jobs: int
+    scheduler: str | None
+    out: storage.PathLike | None
+    progress_bar: bool
 
-    def path(self, name: str, seed: int, *inputs: Any) -> Path:
-        return self._folder / f"{name}-{seed}-{joblib.hash((_code_version(), name, seed, inputs))[:16]}.npz"
+    def __post_init__(self) -> None:
+        if self.jobs != -1:
+            checks.whole_number("jobs (or -1 for one per core)", self.jobs, 1)
 
-    def load(self, path: Path) -> Run | None:
-        if not path.exists():
+    def run_all(self, tasks: Mapping[Key, Task], notes: list[str]) -> dict[Key, Run]:
+        """Runs that an earlier call finished are read and not made again, so that an interrupted sweep resumes."""
+        paths = {key: path for key, task in tasks.items() if (path := self._path(task))}
+        runs = {key: run for key, path in paths.items() if (run := _load(path))}
+        notes += [f"{len(runs)} finished runs were read from {Path(self.out or '') / 'runs'}."] if runs else []
+        wanted = [key for key in tasks if key not in runs]
+        with self._workers() as parallel:
+            finished = parallel(joblib.delayed(_keyed_run)(key, tasks[key]) for key in wanted)
+            bar, is_quiet = Console(stderr=True), not self.progress_bar
+            for key, run in track(finished, "Runs", len(wanted), console=bar, disable=is_quiet, transient=True):
+                runs[key] = run
+                if key in paths:
+                    storage.save_archive(paths[key], "run", {"warnings": run.warnings}, {"rewards": run.rewards})
+        return runs
+
+    def _path(self, task: Task) -> Path | None:
+        """A hash of all that decides the run. There is none for an agent or a wrapper that is the user's own."""
+        if self.out is None or task.instance is None or not isinstance(task.entrant, str):
             return None
+        inputs = task._asdict() | {"make_env": None, "ppo_steps": task.entrant == "ppo" and task.ppo_steps}
+        return Path(self.out) / "runs" / f"{task.entrant}-{task.seed}-{joblib.hash((_code_version(), inputs))[:16]}.npz"
+
+    @contextmanager
+    def _workers(self) -> Iterator[joblib.Parallel]:
+        """A `Parallel` that hands over each result as it finishes."""
+        if self.scheduler is None:
+            yield joblib.Parallel(self.jobs, return_as="generator_unordered", batch_size=1)
+            return
         try:
-            with storage.load_archive(path, "run") as (facts, arrays):
-                return Run(storage.entry(arrays, "rewards", (None,)), facts["warnings"])
-        except ValueError:
-            warnings.warn(f"{path} cannot be read, so that run is made again", RuntimeWarning, stacklevel=2)
-            return None
+            from distributed import Client
+        except ImportError:
+            raise ValueError('a scheduler needs Dask; install the extra: pip install ".[dask]"') from None
+        try:
+            client = Client(self.scheduler, timeout=10)
+        except (OSError, ValueError) as error:
+            raise ValueError(
+                f"no Dask scheduler answers at {self.scheduler}; check the address and that it is running"
+            ) from error
+        with client, joblib.parallel_config(backend="dask"):
+            yield joblib.Parallel(-1, return_as="generator_unordered", batch_size=1)
 
-    def save(self, path: Path, run: Run) -> None:
-        storage.save_archive(path, "run", {"warnings": run.warnings}, {"rewards": run.rewards})
+
+def _keyed_run(key: Key, task: Task) -> tuple[Key, Run]:
+    return key, run_once(task)
+
+
+def _load(path: Path) -> Run | None:
+    if not path.exists():
+        return None
+    try:
+        with storage.load_archive(path, "run") as (facts, arrays):
+            return Run(storage.entry(arrays, "rewards", (None,)), facts["warnings"])
+    except ValueError:
+        warnings.warn(f"{path} cannot be read, so that run is made again", RuntimeWarning, stacklevel=2)
+        return None
 
 
 @cache

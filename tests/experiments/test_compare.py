@@ -15,7 +15,7 @@ from stable_baselines3 import DQN
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from rmab_agents import RandomAgent, RBStein, compare, upper_bound
-from rmab_agents.experiments import comparison, roster
+from rmab_agents.experiments import roster, runs
 from rmab_gym.wrappers import DiscreteActions, TopScores
 
 SWEEP = {"agents": ["rb-stein", "whittle", "random"], "steps": 80, "seeds": 2, "n_arms": 10}
@@ -93,7 +93,7 @@ def test_a_dask_cluster_gives_the_serial_numbers(serial):
 
 
 def test_an_interrupted_sweep_resumes_and_writes_its_files(serial, tmp_path, monkeypatch):
-    calls, run_once = [], comparison.run_once
+    calls, run_once = [], runs.run_once
 
     def counted(*arguments):
         calls.append(arguments)
@@ -101,7 +101,7 @@ def test_an_interrupted_sweep_resumes_and_writes_its_files(serial, tmp_path, mon
             raise KeyboardInterrupt
         return run_once(*arguments)
 
-    monkeypatch.setattr(comparison, "run_once", counted)
+    monkeypatch.setattr(runs, "run_once", counted)
     with pytest.raises(KeyboardInterrupt):
         compare(**SWEEP, out=tmp_path)
     np.testing.assert_equal(compare(**SWEEP, out=tmp_path).rewards, serial.rewards)
