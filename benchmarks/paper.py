@@ -7,17 +7,16 @@ import itertools
 from functools import partial
 from pathlib import Path
 
-import families
 import numpy as np
 import torch
 from common import header, late_rewards, mean_and_error, row, run_studies
 from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
-from rmab_agents import GapModel, RBStein, compare, mirror_svgd, projected_svgd
+from rmab_agents import GapModel, RBStein, bench, compare, mirror_svgd, projected_svgd
 from rmab_agents.exports import write_png
-from rmab_agents.inference.counts import Counts
-from rmab_agents.inference.likelihood import KStepLikelihood
+from rmab_agents.inference.model.likelihood import KStepLikelihood
+from rmab_agents.inference.model.sightings import Counts
 
 AGENTS = ["rb-stein-paper", "whittle", "myopic", "round-robin", "random"]
 LENGTHS, GAPS = (50, 100, 200), (1, 5, 10)
@@ -176,21 +175,19 @@ def samplers(quick):
 
 
 def ablation(quick):
-    """The default's share of the bound over a run of 600 steps, and the change when one part is taken out or added."""
+    """The default's score on the suite, and the change when one part is taken out or swapped."""
     variants = {
         "default": {},
         "no pooling": {"prior": None},
-        "a bonus of 0.25": {"bonus": 0.25},
         "no SVGD steps": {"svgd_steps": 0},
         "no exploration": {"exploration": 0},
+        "Thompson sampling for the bonus": {"thompson": True, "bonus": 0},
     }
-    agents = {name: partial(RBStein, **keywords) for name, keywords in variants.items()}
-    header("family, states", *variants)
-    for name in ["symmetric, 4", "growth, 4", "unrelated", "own restart"][: 1 if quick else None]:
-        make = partial(families.make, name, unlabeled_prob=0)
-        result = compare(make, agents, steps=50 if quick else 600, seeds=2 if quick else 30, jobs=-1)
-        default, *others = (rewards.mean(axis=1) / result.bounds for rewards in result.rewards.values())
-        row(name, mean_and_error(default), *(mean_and_error(other - default) for other in others))
+    result = bench({name: partial(RBStein, **given) for name, given in variants.items()}, 4 if quick else 60, jobs=-1)
+    header("agent", *result.kinds)
+    for name, scores in result.scores.items():
+        shown = scores - result.scores["default"] * (name != "default")
+        row(name, *(mean_and_error(shown[which], 2) for which in result.kinds.values()))
 
 
 if __name__ == "__main__":

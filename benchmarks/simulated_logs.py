@@ -47,6 +47,12 @@ def farms(rng, n_farms=60, n_days=180):
     return simulate(passive, active, np.full(n_farms, 0.15), n_days, rng), passive, active
 
 
+def kinds(rng, n_kinds, n_arms=300, n_days=80):
+    """Looks at arms of `n_kinds` kinds, each with a random four-state chain of its own."""
+    chains = (0.3 * np.eye(4) + 0.7 * rng.dirichlet(np.full(4, 0.5), (n_kinds, 4)))[np.arange(n_arms) % n_kinds]
+    return simulate(chains, chains, np.full(n_arms, 0.4), n_days, rng, miss=0)
+
+
 def outreach(n_rows, n_clients, n_days, rng):
     """About `n_rows` visits to clients on a four-step ladder, with seasons. One in five is lost for years."""
     pace = np.exp(rng.normal(-5, 0.7, n_clients))

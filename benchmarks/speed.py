@@ -17,10 +17,10 @@ import numpy as np
 import torch
 
 from rmab_agents import restart_indices, whittle_indices
-from rmab_agents.inference.counts import Counts
-from rmab_agents.inference.likelihood import KStepLikelihood
-from rmab_agents.inference.particles import ParticleSettings, move, one_thread
-from rmab_agents.inference.priors import Dirichlet
+from rmab_agents.inference.model.likelihood import KStepLikelihood
+from rmab_agents.inference.model.priors import Dirichlet
+from rmab_agents.inference.model.sightings import Counts
+from rmab_agents.inference.samplers.particles import ParticleSettings, move, one_thread
 
 RNG = np.random.default_rng(0)
 

@@ -7,19 +7,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rmab_agents.agents.base import Agent
     from rmab_agents.agents.baselines import MyopicAgent, RandomAgent, RoundRobinAgent, WhittleAgent
+    from rmab_agents.agents.core.base import Agent
     from rmab_agents.agents.lp_update import LPUpdateAgent
+    from rmab_agents.agents.rb_stein.stein import RBStein
     from rmab_agents.agents.rivals import UCWhittleAgent, WIQLAgent
-    from rmab_agents.agents.stein import RBStein
     from rmab_agents.analysis.backtesting import backtest
     from rmab_agents.analysis.fitting import fit
     from rmab_agents.analysis.model import Model
     from rmab_agents.experiments.comparison import compare
     from rmab_agents.experiments.suite import bench
-    from rmab_agents.inference.augmented import augmented_transitions
-    from rmab_agents.inference.gaps import GapModel
-    from rmab_agents.inference.svgd import mirror_svgd, projected_svgd
+    from rmab_agents.inference.fit.augmented import augmented_transitions
+    from rmab_agents.inference.model.gaps import GapModel
+    from rmab_agents.inference.samplers.svgd import mirror_svgd, projected_svgd
     from rmab_agents.planning.planner import upper_bound
     from rmab_agents.planning.restart import restart_indices
     from rmab_agents.planning.whittle import NotIndexableError, whittle_indices
@@ -53,15 +53,15 @@ __all__ = [
 
 _HOMES = {
     "agents.baselines": ("MyopicAgent", "RandomAgent", "RoundRobinAgent", "WhittleAgent"),
-    "agents.base": ("Agent",),
+    "agents.core.base": ("Agent",),
     "agents.lp_update": ("LPUpdateAgent",),
     "agents.rivals": ("UCWhittleAgent", "WIQLAgent"),
-    "agents.stein": ("RBStein",),
+    "agents.rb_stein.stein": ("RBStein",),
     "experiments.comparison": ("compare",),
     "experiments.suite": ("bench",),
-    "inference.augmented": ("augmented_transitions",),
-    "inference.gaps": ("GapModel",),
-    "inference.svgd": ("mirror_svgd", "projected_svgd"),
+    "inference.fit.augmented": ("augmented_transitions",),
+    "inference.model.gaps": ("GapModel",),
+    "inference.samplers.svgd": ("mirror_svgd", "projected_svgd"),
     "analysis.backtesting": ("backtest",),
     "analysis.fitting": ("fit",),
     "analysis.model": ("Model",),

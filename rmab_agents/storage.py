@@ -14,9 +14,9 @@ from rmab_gym.checks import Array
 
 PathLike = str | os.PathLike[str]
 
-#: The format of each kind of archive. To change one, raise its number, convert the older files where
-#: they are read, and add a file of the new format to tests/saved/.
-FORMAT_VERSIONS = {"agent": 7, "model": 2, "run": 1}
+#: The format of each kind of archive. To change one, raise its number, convert the older files in
+#: `migrations`, and add a file of the new format to tests/saved/.
+FORMAT_VERSIONS = {"agent": 8, "model": 2, "run": 1}
 
 
 @contextmanager
@@ -83,6 +83,12 @@ def entry(arrays: Mapping[str, Array], name: str, shape: tuple[int | None, ...])
     if not fits or array.dtype.kind not in "biuf" or not np.isfinite(array).all():
         raise DamagedArray(f"bad entry {name!r}")
     return array
+
+
+def fill(targets: Mapping[str, Array], arrays: Mapping[str, Array]) -> None:
+    """Overwrite each of `targets` with the entry of its name, which must have its shape."""
+    for name, target in targets.items():
+        target[...] = entry(arrays, name, target.shape)
 
 
 def _plain(value: Any) -> Any:

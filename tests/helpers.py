@@ -7,7 +7,7 @@ import numpy as np
 from typer.testing import CliRunner
 
 import rmab_agents
-from rmab_agents.agents.loop import play
+from rmab_agents.agents.core.loop import play
 from rmab_agents.cli import app
 
 ROOT = Path(__file__).parents[1]

@@ -1,4 +1,4 @@
-"""Simulated logs of two-state arms whose chances may depend on anything."""
+"""Simulated logs: of two-state arms whose chances may depend on anything, and of arms that come in kinds."""
 
 import numpy as np
 import pandas as pd
@@ -28,3 +28,13 @@ def panel(odds, rng, stickiness=1.0, lift=0.0, rate=0.4):
 
 def contacts(rows):
     return rows.loc[rows["contact"], ["arm", "period", "state"]]
+
+
+def kinds(rng, n_arms=200, n_periods=80):
+    """Looks at arms of six kinds, each with a random three-state chain of its own."""
+    chains = (0.3 * np.eye(3) + 0.7 * rng.dirichlet(np.full(3, 0.5), (6, 3)))[rng.integers(6, size=n_arms)]
+    states = [np.zeros(n_arms, int)]
+    for _ in range(n_periods):
+        states.append(rng.multinomial(1, chains[np.arange(n_arms), states[-1]]).argmax(axis=1))
+    period, arm = np.nonzero(rng.random(np.shape(states)) < 0.4)
+    return pd.DataFrame({"arm": arm, "period": period, "state": np.array(states)[period, arm]})

@@ -8,6 +8,10 @@ import pytest
 from helpers import ROOT, rmab
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SHORT = {
+    "compare": ["--steps", 10, "--seeds", 1, "--ppo-steps", 10, "--jobs", 1],
+    "bench": ["--problems", 1, "--jobs", 1],
+}
 pytestmark = pytest.mark.filterwarnings("ignore:.*not indexable")
 
 
@@ -36,8 +40,7 @@ def test_a_pages_snippets_run_in_order(page):
             exec(compile(block, str(page), "exec"), names)
         for line in re.findall(r"^rmab (.*)", block, re.MULTILINE):
             words = shlex.split(line, comments=True)
-            short = ["--steps", 10, "--seeds", 1, "--ppo-steps", 10, "--jobs", 1] if words[0] == "compare" else []
-            result = rmab(*words, *short)
+            result = rmab(*words, *SHORT.get(words[0], []))
             assert result.exit_code == 0, f"rmab {line}: {result.stderr}"
 
 

@@ -47,6 +47,17 @@ def test_imports_run_downward(part):
     assert used & BELOW.keys() <= BELOW[part] | {part}
 
 
+@pytest.mark.parametrize(
+    ("part", "below"),
+    [("model", set()), ("filter", {"model"}), ("samplers", {"model"}), ("fit", {"model", "filter", "samplers"})],
+)
+def test_the_parts_of_inference_import_downward(part, below):
+    names = [
+        name for module in TREES if module.startswith(f"rmab_agents.inference.{part}.") for name in imports(module)
+    ]
+    assert {name.split(".")[2] for name in names if part_of(name) == "inference"} == below | {part}
+
+
 @pytest.mark.parametrize("part", BARRED)
 def test_the_lower_parts_stay_light(part):
     used = {name.split(".")[0] for module in TREES if module.startswith(part) for name in imports(module)}

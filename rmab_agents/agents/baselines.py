@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import gymnasium as gym
 import numpy as np
 
-from rmab_agents.agents.base import Agent, IndexAgent
-from rmab_agents.agents.planned import PlannedAgent
+from rmab_agents.agents.core.base import Agent, IndexAgent
+from rmab_agents.agents.core.planned import PlannedAgent
 from rmab_agents.planning.beliefs import Dynamics
 from rmab_agents.planning.planner import IndexTable, index_table, limiting_indices
 from rmab_gym import Problem

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rmab_agents.agents.base import Agent
+from rmab_agents.agents.core.base import Agent
 from rmab_agents.planning.lookahead import Lookahead
 from rmab_gym import checks
 from rmab_gym.checks import Array

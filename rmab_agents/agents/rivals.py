@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from rmab_agents import storage
-from rmab_agents.agents.base import IndexAgent
-from rmab_agents.agents.selection import choose
+from rmab_agents.agents.core.base import IndexAgent
+from rmab_agents.agents.core.selection import choose
 from rmab_agents.planning.whittle import ObservedArms
 from rmab_gym import checks, spaces
 from rmab_gym.checks import Array
@@ -73,8 +73,7 @@ class _CountingAgent(IndexAgent):
 
     def _restore(self, arrays: dict[str, Array], changed: set[str]) -> None:
         super()._restore(arrays, changed)
-        for name, array in self._learned().items():
-            array[...] = storage.entry(arrays, name, array.shape)
+        storage.fill(self._learned(), arrays)
 
 
 class WIQLAgent(_CountingAgent):
@@ -137,13 +136,13 @@ class UCWhittleAgent(_CountingAgent):
         if self._n_steps % self.episode_length:
             return
         episode, visits = 1 + self._n_steps // self.episode_length, self._moves.sum(axis=-1, keepdims=True)
-        doubt = 2 * self.n_states * np.log(4 * self.n_states * self.n_arms * episode**4 / self._DELTA)
-        radius = self.width * np.sqrt(doubt / np.maximum(visits, 1))
+        log_term = 2 * self.n_states * np.log(4 * self.n_states * self.n_arms * episode**4 / self._DELTA)
+        radius = self.width * np.sqrt(log_term / np.maximum(visits, 1))
         frequencies = np.where(visits > 0, self._moves / np.maximum(visits, 1), 1 / self.n_states)
         price = np.sort(self._table[visited[0], following])[-self.budget]
         net, values = self._rewards - price * np.array([[0], [1]]), self._rewards.max(axis=1)
         for _ in range(self._SWEEPS):
-            chains = most_hopeful(frequencies, radius, values)
+            chains = most_optimistic(frequencies, radius, values)
             values = (net + self.discount * np.einsum("aust,at->aus", chains, values)).max(axis=1)
         self._table[:] = ObservedArms(chains, self._rewards, chains[:, 1, 0], self.discount).indices()[0]
 
@@ -151,7 +150,7 @@ class UCWhittleAgent(_CountingAgent):
         return super()._keywords() | {"width": self.width, "episode_length": self.episode_length}
 
 
-def most_hopeful(rows: Array, radius: Array, values: Array) -> Array:
+def most_optimistic(rows: Array, radius: Array, values: Array) -> Array:
     """The laws within the L1 `radius` of `rows`, `[arms, 2, states, states]`, that expect most of `values`.
 
     Half the radius moves to the best state, from the worst ones first.

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rmab_agents.agents.base import Agent
 from rmab_agents.agents.baselines import RandomAgent, WhittleAgent
-from rmab_agents.agents.loop import play
+from rmab_agents.agents.core.base import Agent
+from rmab_agents.agents.core.loop import play
 from rmab_agents.analysis import doubts, verdicts
 from rmab_agents.analysis import report as reporting
 from rmab_agents.analysis.fitted import sightings_of
 from rmab_agents.analysis.fitting import fit
 from rmab_agents.analysis.model import Model
 from rmab_agents.analysis.wording import EFFECT_CAVEAT
-from rmab_agents.inference.counts import Layout
-from rmab_agents.inference.estimation import Estimator
-from rmab_agents.inference.particles import one_thread
-from rmab_agents.inference.population import Features
-from rmab_agents.inference.posterior import Posterior
-from rmab_agents.inference.scope import Scope
-from rmab_agents.inference.scoring import log_chances
+from rmab_agents.inference.filter.posterior import Posterior
+from rmab_agents.inference.filter.scoring import log_chances
+from rmab_agents.inference.fit.estimator import Estimator
+from rmab_agents.inference.fit.scope import Scope
+from rmab_agents.inference.model.population import Features
+from rmab_agents.inference.model.sightings import Layout
+from rmab_agents.inference.samplers.particles import one_thread
 from rmab_agents.reading.log import ContactLog, as_log
 from rmab_agents.reading.states import UNLABELED
 from rmab_agents.storage import PathLike
@@ -86,6 +86,7 @@ def backtest(
     rewards: Any = None,
     objective: str = "collect",
     season: str | float | None = None,
+    svgd_steps: int | None = None,
     seed: int = 0,
     report: PathLike | None = None,
     progress: Callable[[float], None] | None = None,
@@ -118,6 +119,7 @@ def backtest(
         rewards=rewards,
         objective=objective,
         season=season,
+        svgd_steps=svgd_steps,
         seed=seed,
         progress=lambda share: advance_to(_FIT_SHARE * share),
     )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rmab_agents.agents.selection import check_max_age, choose
+from rmab_agents.agents.core.selection import check_max_age, choose
 from rmab_agents.analysis import surprises, wording
 from rmab_agents.analysis.fitted import FittedArms, unusable_values
 from rmab_agents.analysis.forecasts import Outlook

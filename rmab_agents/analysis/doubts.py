@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_agents.analysis.fitted import sightings_of
-from rmab_agents.inference.counts import Layout, Sightings
-from rmab_agents.inference.estimation import Estimator
-from rmab_agents.inference.features import Encoding
-from rmab_agents.inference.scoring import NINETY, error_of_sum, less_group_means, log_chances
+from rmab_agents.inference.filter.scoring import NINETY, error_of_sum, less_group_means, log_chances
+from rmab_agents.inference.fit.estimator import Estimator
+from rmab_agents.inference.model.features import Encoding
+from rmab_agents.inference.model.sightings import Layout, Sightings
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.reading.log import ContactLog
 from rmab_agents.reading.states import UNLABELED
@@ -162,7 +162,7 @@ def of_the_contact(log: ContactLog, fitted: Estimator) -> list[str]:
 def _quick_scores(sightings: Sightings, layout: Layout, fitted: Estimator) -> Array:
     """The log-probability of each sighting given the earlier ones, less Akaike's allowance for fitting."""
     n_sightings, cycles = len(sightings.arm), fitted.calendar.cycles
-    scope = replace(fitted.scope, n_draws=32, most_sightings=n_sightings, cycles=cycles, searches=False)
+    scope = replace(fitted.scope, n_particles=32, most_sightings=n_sightings, cycles=cycles, searches=False)
     estimator = Estimator(layout, fitted.features, scope)
     sample = estimator.sample(sightings)
     estimator.fit_sample(sample, iterations=20, quick=True)

@@ -1,4 +1,4 @@
-"""A fitted model as a saved file, in this format and the one before."""
+"""A fitted model as a saved file."""
 
 from dataclasses import asdict
 from typing import Any
@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rmab_agents import storage
+from rmab_agents import migrations, storage
 from rmab_agents.analysis.fitted import FittedArms, feature_table
-from rmab_agents.inference import packing
-from rmab_agents.inference.counts import Layout
-from rmab_agents.inference.features import Encoding
-from rmab_agents.inference.population import Population
+from rmab_agents.inference.model import packing
+from rmab_agents.inference.model.features import Encoding
+from rmab_agents.inference.model.sightings import Layout
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.reading.log import ContactLog
 from rmab_agents.reading.times import Clock
@@ -37,8 +36,7 @@ def save(model: FittedArms, path: storage.PathLike) -> None:
 def load(path: storage.PathLike) -> dict[str, Any]:
     """The fields of the saved `FittedArms`."""
     with storage.load_archive(path, "model") as (facts, arrays):
-        if facts["format_version"] == 1:
-            _upgrade(facts, arrays)
+        migrations.upgrade_model(facts, arrays)
         layout, log = Layout(len(facts["states"]), facts["contact"]), _log(facts, arrays)
         shapes = {
             "rewards": (layout.n_states,),
@@ -49,7 +47,7 @@ def load(path: storage.PathLike) -> dict[str, Any]:
         checked = {name: storage.entry(arrays, name, shape) for name, shape in shapes.items()}
         encoding = Encoding(facts["encoding"]["labels"], facts["encoding"]["numbers"])
         prior = packing.unpack_population(arrays, layout, encoding.encode(feature_table(log, encoding)))
-        if not np.isin(checked["particle_set"], range(len(prior.draws))).all():
+        if not np.isin(checked["particle_set"], range(len(prior.particles))).all():
             raise storage.DamagedArray("an arm's record is out of range")
         effect = Estimate(*storage.entry(arrays, "effect", (3, layout.n_states))) if "effect" in arrays else None
         fields = {name: facts[name] for name in (*_FACTS, "is_summarised")}
@@ -70,14 +68,3 @@ def _log(facts: dict[str, Any], arrays: dict[str, Array]) -> ContactLog:
     clock = Clock(facts["clock"]["uses_dates"], facts["clock"]["period"])
     rows = arm, period, state, contacted > 0
     return ContactLog(facts["arms"], facts["states"], *rows, traits, clock, facts["read_options"], {}, []).merged()
-
-
-def _upgrade(facts: dict[str, Any], arrays: dict[str, Array]) -> None:
-    """Format 1 held each arm's particles and its last sighting, which is a summarised model."""
-    n_arms = len(facts["arms"])
-    facts |= {"is_summarised": True, "encoding": {"labels": {}, "numbers": {}}}
-    facts["traits"] = {"arm": [], "feature": [], "text": []}
-    arrays |= {"row_arm": np.arange(n_arms), "row_period": arrays["last_seen"], "row_state": arrays["last_state"]}
-    arrays |= {"row_contacted": np.ones(n_arms, bool), "trait_number": np.zeros(0), "trait_since": np.zeros(0)}
-    draws = storage.entry(arrays, "particles", (None,) * 4)
-    arrays |= packing.pack_population(Population.unchanging(draws, hazard=float(facts["pooling"] == "full")))

@@ -80,7 +80,7 @@ def seasons(model: FittedArms) -> list[Facts]:
         columns = [column for wave in calendar.waves if wave[0] == cycle for column in calendar.pair(*wave)]
         is_shared = bool(model.prior.coefficients[0, columns].any())
         differs = model.prior.coefficients[1:, columns].any() or any(
-            one.column in columns for one in model.prior.levels
+            one.column in columns for one in model.prior.random_effects
         )
         if not (is_shared or differs):
             continue
@@ -123,9 +123,9 @@ def _worth_in(model: FittedArms, periods: Array, columns: list[int]) -> float:
     arm, row, gap, _, period = posterior.sightings.take(some)
     in_cycle = np.isin(np.arange(prior.coefficients.shape[1]), columns)
     cycle, rest = (replace(prior, coefficients=prior.coefficients * kept) for kept in (in_cycle, ~in_cycle))
-    shifts = rest.shifts(posterior.features, arm, period, gap) + posterior.track.level[some]
+    shifts = rest.shifts(posterior.features, arm, period, gap) + posterior.track.effect[some]
     shifts += cycle.shifts(posterior.features, arm, np.resize(_spread(periods), len(arm)), gap)
-    chains = prior.shifted(np.tensordot(posterior.track.weights[arm], prior.draws[0], 1), shifts)
+    chains = prior.shifted(np.tensordot(posterior.track.beliefs.weights[arm], prior.particles[0], 1), shifts)
     each = np.arange(len(arm))
     laws = advance(chains[each, row][:, None], model.layout.matrices(chains)[0][:, None], each, gap)
     return float((laws @ model.rewards).mean())
@@ -148,6 +148,6 @@ def features(model: FittedArms) -> list[Facts]:
 
 def _features_in_use(model: FittedArms) -> set[str]:
     prior, names = model.prior, model.encoding.names
-    has_weight = prior.coefficients[1:].any(axis=1) | prior.leanings[1:].any(axis=1)
-    terms = [*model.posterior.features.terms[has_weight], *(level.sharers for level in prior.levels)]
+    has_weight = prior.coefficients[1:].any(axis=1) | prior.factor_means[1:].any(axis=1)
+    terms = [*model.posterior.features.terms[has_weight], *(effect.sharers for effect in prior.random_effects)]
     return {names[term] for term in terms if term >= 0}

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from rmab_agents.inference.counts import Layout, Sightings
-from rmab_agents.inference.features import Encoding
-from rmab_agents.inference.gaps import success_rates
-from rmab_agents.inference.population import Population
-from rmab_agents.inference.posterior import Posterior
+from rmab_agents.inference.filter.posterior import Posterior
+from rmab_agents.inference.model.features import Encoding
+from rmab_agents.inference.model.gaps import success_rates
+from rmab_agents.inference.model.population import Population
+from rmab_agents.inference.model.sightings import Layout, Sightings
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.reading.ids import as_known
 from rmab_agents.reading.log import ROW_FIELDS, ContactLog
@@ -33,7 +33,7 @@ class FittedArms:
         population: `[3, rows, states]`: the mean arm, and the ends of its 90% interval. The rows are those of
             P0, then the restart distribution or P1.
         effect: what a contact does, where that was learned.
-        particle_set: `[arms]`, each arm's set of the prior's draws. Set 0 is for an arm with none of its own.
+        particle_set: `[arms]`, each arm's set of the prior's particles. Set 0 is for an arm with none of its own.
         attempts: `[arms, 2]`, how often each arm was tried and reached.
         budget: the log's mean number of contacts per period.
         log_likelihood: of the log's transitions under the fitted arms.
@@ -88,7 +88,7 @@ class FittedArms:
 
     @property
     def particles(self) -> Array:
-        return self.prior.draws
+        return self.prior.particles
 
     @property
     def layout(self) -> Layout:
@@ -119,7 +119,7 @@ class FittedArms:
         period = self.last_period + 1
         means = self.posterior.mean_chains(self.posterior.weights(period), self.posterior.shifts(period)[0])
         if self.is_summarised or self.prior.hazard == 1:
-            means[self.particle_set == 0] = self.population[0]  # which set 0's few draws only stand for
+            means[self.particle_set == 0] = self.population[0]  # which set 0's few particles only stand for
         return np.stack(np.broadcast_arrays(*self.layout.matrices(means)), axis=1)
 
     def updated(self, newer: ContactLog, notes: list[str]) -> Self:

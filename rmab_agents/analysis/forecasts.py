@@ -7,6 +7,7 @@ import numpy as np
 import scipy.special
 
 from rmab_agents.analysis.fitted import FittedArms
+from rmab_agents.inference.filter.picks import by_worth, quantile_picks
 from rmab_agents.planning.beliefs import Dynamics, advance
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.reading.log import ContactLog
@@ -46,13 +47,15 @@ class Outlook:
 
     def reward(self, arms: Array) -> Estimate:
         """The expected worth of the state that each of `arms` would be found in."""
-        draws, parts = self.model.prior.draws, []
-        for some in np.array_split(arms, 1 + len(arms) * draws[0].size // (1 << 21)):
-            chains, weights = draws[self.model.particle_set[some]], self._weights[some]
-            shift, doubt = (part[some, None] for part in self._shifts)
+        particles, parts = self.model.prior.particles, []
+        for some in np.array_split(arms, 1 + len(arms) * particles[0].size // (1 << 21)):
+            chains, weights = particles[self.model.particle_set[some]], self._weights[some]
+            shift, error = (part[some, None] for part in self._shifts)
             worth = self._worth(some, chains, shift)
-            picked = np.take_along_axis(chains, _picks(weights, worth.argsort(axis=1))[..., None, None], axis=1)
-            _, lower, upper = Estimate.of(self._worth(some, picked, shift + doubt * _SCATTER))
+            picked = np.take_along_axis(
+                chains, quantile_picks(weights, worth.argsort(axis=1), _N_PICKS)[..., None, None], axis=1
+            )
+            _, lower, upper = Estimate.of(self._worth(some, picked, shift + error * _SCATTER))
             mean = (weights * worth).sum(axis=1)
             parts.append([mean, np.minimum(lower, mean), np.maximum(upper, mean)])
         return Estimate(*np.concatenate(parts, axis=1))
@@ -60,16 +63,16 @@ class Outlook:
     def dynamics(self, arms: Array, contact_prob: Array) -> tuple[Dynamics, Array]:
         """Equally weighted particles for each distinct kind among `arms`, and each arm's kind."""
         model, sets = self.model, self.model.particle_set[arms]
-        usual_gap = np.full(1, self._usual_gap)
-        passive, active = model.layout.matrices(model.prior.draws[:1])
-        order = (advance(active[:, :, 0], passive, np.zeros(1, int), usual_gap) @ model.rewards).argsort(axis=1)
-        picks = _picks(self._weights[arms], np.broadcast_to(order, self._weights[arms].shape))
+        order = by_worth(model.prior, model.layout, self._usual_gap, model.action_rewards)
+        picks = quantile_picks(self._weights[arms], order, _N_PICKS)
         traits = np.column_stack([sets, self._shifts[0][arms], contact_prob, picks])
         _, first, kind = np.unique(traits, axis=0, return_index=True, return_inverse=True)
-        chains = model.prior.shifted(model.prior.draws[sets[first, None], picks[first]], traits[first, 1:2])
+        chains = model.prior.shifted(model.prior.particles[sets[first, None], picks[first]], traits[first, 1:2])
         rewards = np.broadcast_to(model.action_rewards, (len(first), 2, len(model.states)))
         known = rewards, np.ones((len(first), 1)), contact_prob[first]
-        return Dynamics(*model.layout.matrices(chains), *known, has_looks=self.has_looks), kind
+        return Dynamics(
+            *model.layout.matrices(chains), *known, has_looks=self.has_looks, usual_wait=self._usual_gap + 1
+        ), kind
 
     @cached_property
     def _last(self) -> ContactLog:
@@ -90,7 +93,7 @@ class Outlook:
         return int(np.median(gaps)) if len(gaps) else self.model.n_arms // self.model.budget
 
     def _worth(self, arms: Array, chains: Array, shifts: Array) -> Array:
-        """`[arms, draws]`."""
+        """`[arms, particles]`."""
         passive, active = self.model.layout.matrices(self.model.prior.shifted(chains, shifts))
         each = np.arange(len(arms))
         starts = np.concatenate([active, passive], axis=2)[each, :, self.origin[arms]]
@@ -99,10 +102,3 @@ class Outlook:
 
 # Normal scores in an order that has nothing to do with that of the picks.
 _SCATTER = scipy.special.ndtri((np.arange(_N_PICKS) * 13 % _N_PICKS + 0.5) / _N_PICKS)
-
-
-def _picks(weights: Array, order: Array) -> Array:
-    """`[arms, picks]`: the draws at even steps of each arm's cumulative weight, taken in `order`."""
-    totals = np.take_along_axis(weights, order, axis=1).cumsum(axis=1)
-    n_reached = np.floor(totals / totals[:, -1:] * _N_PICKS + 0.5).astype(int)
-    return order.ravel().repeat(np.diff(n_reached, axis=1, prepend=0).ravel()).reshape(-1, _N_PICKS)

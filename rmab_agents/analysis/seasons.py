@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from rmab_agents.analysis.cycles import DAYS, named_cycles
-from rmab_agents.inference.scope import Scope
+from rmab_agents.inference.fit.scope import Scope
 from rmab_agents.reading.log import ContactLog
 
 # A cycle that the log has not nearly been through cannot be told from a trend.

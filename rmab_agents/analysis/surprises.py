@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_agents.analysis.fitted import FittedArms, feature_table
-from rmab_agents.inference.levels import choose_levels
-from rmab_agents.inference.posterior import Posterior
+from rmab_agents.inference.filter.posterior import Posterior
+from rmab_agents.inference.fit.random_effects import choose_random_effects
 from rmab_agents.reading.table import WARNING, some
 from rmab_gym.checks import Array
 
@@ -15,8 +15,8 @@ from rmab_gym.checks import Array
 # deviations of one sighting, since in a long log even a slight one is clear.
 _CLEAR, _SLIGHT = 4.5, 0.1
 _MOST_STARTS, _MOST_SIGHTINGS, _N_SEARCHES = 200, 30_000, 2
-# An interval says little once an arm's weight rests on fewer draws than this.
-_LEAST_DRAWS = 3
+# An interval says little once an arm's weight rests on fewer particles than this.
+_LEAST_PARTICLES = 3
 
 
 class _Change(NamedTuple):
@@ -27,7 +27,7 @@ class _Change(NamedTuple):
 
 
 def caught_up(model: FittedArms, fitted_to: int, notes: list[str]) -> FittedArms:
-    """`model`, with its levels chosen again if the sightings after the period `fitted_to` show a shared change."""
+    """`model`, with its random effects chosen again if the sightings after `fitted_to` show a shared change."""
     if model.is_summarised:
         notes += _overtaxed_arms(model)
     change = _change_in_words(model, fitted_to)
@@ -43,7 +43,8 @@ def caught_up(model: FittedArms, fitted_to: int, notes: list[str]) -> FittedArms
         return model
     sample = replace(model.posterior, sightings=model.posterior.sightings.thinned(_MOST_SIGHTINGS))
     for _ in range(_N_SEARCHES):
-        sample = replace(sample, population=replace(sample.population, levels=choose_levels(sample, each_arm=True)))
+        effects = choose_random_effects(sample, each_arm=True, restarts=model.contact == "restart")
+        sample = replace(sample, population=replace(sample.population, random_effects=effects))
     return replace(model, prior=sample.population)
 
 
@@ -113,8 +114,8 @@ class _Errors:
 
 def _overtaxed_arms(model: FittedArms) -> list[str]:
     """Arms with particles of their own have too few to take in many more sightings."""
-    n_draws = 1 / np.square(model.posterior.track.weights).sum(axis=1)
-    names = [arm for arm, is_short in zip(model.arms, n_draws < _LEAST_DRAWS, strict=True) if is_short]
+    n_particles = 1 / np.square(model.posterior.track.beliefs.weights).sum(axis=1)
+    names = [arm for arm, is_short in zip(model.arms, n_particles < _LEAST_PARTICLES, strict=True) if is_short]
     if not names:
         return []
     return [

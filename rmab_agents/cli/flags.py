@@ -73,6 +73,7 @@ MODELLING = _group(
     ("rewards", str | None, None, "What each state is worth, as in 0,1,5. The default is 1,4,9,..."),
     ("objective", str, "collect", "collect (value comes on contact) or maintain (it accrues in a state)."),
     ("season", str | None, None, "auto (the default), none (arms never change), week, year, or a number of periods."),
+    ("svgd_steps", int | None, None, "SVGD steps on the particles. The default is 30; at 0, arms keep to a Gaussian."),
     ("seed", int, 0, "Seeds the fit."),
 )
 

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from rmab_agents import storage
-from rmab_agents.agents.recorder import bound_of
+from rmab_agents.agents.core.recorder import bound_of
 from rmab_agents.experiments import instances, roster
 from rmab_agents.experiments.instances import EnvMaker
 from rmab_agents.experiments.results import Comparison
@@ -88,7 +88,14 @@ def compare(
     if out is not None:
         from rmab_agents.experiments.outputs import write_outputs
 
-        write_outputs(result, Path(out))
+        curves = {
+            label: {
+                tag: np.mean([runs[label, seed].curves[tag] for seed in seeds], axis=0)
+                for tag in runs[label, seeds[0]].curves
+            }
+            for label in entrants
+        }
+        write_outputs(result, curves, Path(out))
     return result
 
 

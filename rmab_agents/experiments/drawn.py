@@ -9,8 +9,8 @@ import numpy as np
 from rmab_gym import Problem
 from rmab_gym.checks import Array
 
-#: The kinds of contact, which the problems take in turn.
-CONTACTS = ("restart", "none", "restart", "learned")
+# The kinds of contact, which the problems take in turn.
+_CONTACTS = ("restart", "none", "restart", "learned")
 
 Rng = np.random.Generator
 
@@ -31,7 +31,7 @@ class DrawnProblem(NamedTuple):
 
 def draw_problem(seed: int, number: int) -> DrawnProblem:
     """The same problem however many others are drawn."""
-    rng, contact = np.random.default_rng([seed, number]), CONTACTS[number % len(CONTACTS)]
+    rng, contact = np.random.default_rng([seed, number]), _CONTACTS[number % len(_CONTACTS)]
     n_arms, n_states = round(_log_uniform(rng, 12, 200)), int(rng.integers(2, 6))
     budget = max(1, round(n_arms / _log_uniform(rng, 3, 20)))
     one_round, shape = n_arms / budget, str(rng.choice(list(_SHAPES)))

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rmab_agents import exports
-from rmab_agents.agents.recorder import Recorder, make_logger
-from rmab_agents.experiments.results import Comparison
-from rmab_agents.experiments.suite import SuiteResult
+from rmab_agents.agents.core.recorder import Recorder, make_logger, record_curves
+from rmab_agents.experiments.results import Comparison, SuiteResult
 from rmab_gym.checks import Array
 
 
-def write_outputs(result: Comparison, folder: Path) -> None:
+def write_outputs(result: Comparison, curves: dict[str, dict[str, Array]], folder: Path) -> None:
+    """`curves` has each agent's figures other than its rewards, by TensorBoard tag."""
     summary = result.to_dict()
     columns = ["reward", "stderr", "share_of_bound", "share_stderr", "upper_bound", "whole_run", "first_100"]
     rows = [[name, *((row | summary)[c] for c in columns)] for name, row in summary["agents"].items()]
@@ -23,16 +23,17 @@ def write_outputs(result: Comparison, folder: Path) -> None:
     exports.write_table(folder / "curves.csv", ["step", *means], zip(steps, *means.values(), strict=True))
     exports.write_png(folder / "rewards.png", _figure(result))
     for name, rewards in means.items():
-        _write_curves(folder / "tensorboard", name, rewards, summary["upper_bound"])
+        _write_curves(folder / "tensorboard", name, rewards, curves[name], summary["upper_bound"])
 
 
-def _write_curves(folder: Path, name: str, rewards: Array, bound: float | None) -> None:
+def _write_curves(folder: Path, name: str, rewards: Array, curves: dict[str, Array], bound: float | None) -> None:
     """The same comparison again replaces its curves, as it does its tables."""
     name = re.sub(r"[^\w-]", "-", name)
     earlier = list(folder.glob(f"{name}_1/events.out.tfevents.*"))
     logger, recorder = make_logger(folder, name, number=1), Recorder()
     for step, reward in enumerate(rewards, 1):
         recorder.record(logger, float(reward), bound, done=step == len(rewards))
+        record_curves(logger, {tag: float(curve[step - 1]) for tag, curve in curves.items()})
         logger.dump(step)
     logger.close()
     for path in earlier:

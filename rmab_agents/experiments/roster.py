@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from rmab_agents.agents import baselines
-from rmab_agents.agents.base import Agent
+from rmab_agents.agents.core.base import Agent
 from rmab_agents.agents.lp_update import LPUpdateAgent
 from rmab_agents.agents.rivals import UCWhittleAgent, WIQLAgent
 from rmab_gym import checks
@@ -77,7 +77,7 @@ def build(entrant: Any, env: gym.Env[Any, Any], seed: int, ppo_steps: int) -> An
 
 def _named(name: str) -> Any:
     if name.startswith("rb-stein"):
-        from rmab_agents.agents.stein import RBStein
+        from rmab_agents.agents.rb_stein.stein import RBStein
 
         return RBStein if name == "rb-stein" else RBStein.paper
     return {

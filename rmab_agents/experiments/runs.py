@@ -17,9 +17,10 @@ from rich.progress import track
 import rmab_agents
 import rmab_gym
 from rmab_agents import storage
-from rmab_agents.agents.base import Agent
-from rmab_agents.agents.loop import play
-from rmab_agents.agents.planned import PlannedAgent
+from rmab_agents.agents.core.base import Agent
+from rmab_agents.agents.core.loop import play
+from rmab_agents.agents.core.planned import PlannedAgent
+from rmab_agents.agents.core.recorder import curves_of
 from rmab_agents.experiments import instances, roster
 from rmab_agents.experiments.expectation import expected_rewards
 from rmab_agents.experiments.instances import EnvMaker
@@ -36,8 +37,7 @@ class Task(NamedTuple):
 
     Attributes:
         instance: `instances.identity` of the env.
-        at_expectation: whether steps are scored at their expected reward.
-        n_repeats: the runs to average, for an agent that does not learn.
+        n_expected: if above 0, steps are scored at their expected reward, and this many episodes are averaged.
     """
 
     make_env: EnvMaker
@@ -46,31 +46,37 @@ class Task(NamedTuple):
     seed: int
     n_steps: int
     ppo_steps: int
-    at_expectation: bool = False
-    n_repeats: int = 1
+    n_expected: int = 0
 
 
 class Run(NamedTuple):
     rewards: Array
+    curves: dict[str, Array]  # by TensorBoard tag, each `[steps]`
     warnings: list[str]
 
 
 def run_once(task: Task) -> Run:
     """The reward at each step. A run gets one thread, so workers don't fight and all give the same numbers."""
-    from rmab_agents.inference.particles import one_thread
+    from rmab_agents.inference.samplers.particles import one_thread
 
-    env, entrant, repeats = task.make_env(task.seed), task.entrant, []
+    env, entrant = task.make_env(task.seed), task.entrant
     maker = entrant.func if isinstance(entrant, partial) else entrant
     if isinstance(maker, str | Agent) or (isinstance(maker, type) and issubclass(maker, Agent)):
         env = instances.without_adapters(env)
     with one_thread(), roster.own_global_streams() if entrant == "ppo" else nullcontext():
         agent = roster.build(entrant, env, task.seed, task.ppo_steps)
         notes = agent.keep_warnings() if isinstance(agent, PlannedAgent) else []
-        for repeat in range(task.n_repeats):
-            steps = play(agent, env, env.reset(seed=None if repeat else task.seed)[0], task.n_steps)
-            paid = expected_rewards(problem_of(env), steps) if task.at_expectation else (step.reward for step in steps)
-            repeats.append(list(paid))
-    return Run(np.mean(repeats, axis=0), notes)
+        if task.n_expected:
+            starts = (env.reset(seed=None if repeat else task.seed)[0] for repeat in range(task.n_expected))
+            episodes = (play(agent, env, start, task.n_steps) for start in starts)
+            return Run(
+                np.mean([list(expected_rewards(problem_of(env), steps)) for steps in episodes], axis=0), {}, notes
+            )
+        rewards, figures = [], []
+        for step in play(agent, env, env.reset(seed=task.seed)[0], task.n_steps):
+            rewards.append(step.reward)
+            figures.append(curves_of(agent, step) if isinstance(agent, Agent) else {})
+    return Run(np.array(rewards), {tag: np.array([one[tag] for one in figures]) for tag in figures[0]}, notes)
 
 
 @dataclass(frozen=True)
@@ -98,7 +104,9 @@ class Runner:
             for key, run in track(finished, "Runs", len(wanted), console=bar, disable=is_quiet, transient=True):
                 runs[key] = run
                 if key in paths:
-                    storage.save_archive(paths[key], "run", {"warnings": run.warnings}, {"rewards": run.rewards})
+                    storage.save_archive(
+                        paths[key], "run", {"warnings": run.warnings}, {"rewards": run.rewards} | run.curves
+                    )
         return runs
 
     def _path(self, task: Task) -> Path | None:
@@ -137,7 +145,8 @@ def _load(path: Path) -> Run | None:
         return None
     try:
         with storage.load_archive(path, "run") as (facts, arrays):
-            return Run(storage.entry(arrays, "rewards", (None,)), facts["warnings"])
+            curves = {tag: curve for tag, curve in arrays.items() if tag != "rewards"}
+            return Run(storage.entry(arrays, "rewards", (None,)), curves, facts["warnings"])
     except ValueError:
         warnings.warn(f"{path} cannot be read, so that run is made again", RuntimeWarning, stacklevel=2)
         return None

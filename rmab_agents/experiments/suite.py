@@ -1,64 +1,24 @@
 """Any agents on problems drawn from a seed, scored from random (0) to true Whittle (1)."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.stats
 
 from rmab_agents import storage
-from rmab_agents.agents.base import Agent
+from rmab_agents.agents.core.base import Agent
 from rmab_agents.experiments import roster
-from rmab_agents.experiments.drawn import CONTACTS, draw_problem
+from rmab_agents.experiments.drawn import draw_problem
+from rmab_agents.experiments.results import SuiteResult
 from rmab_agents.experiments.runs import Runner, Task
 from rmab_gym import checks
-from rmab_gym.checks import Array
 
 DEFAULT_AGENTS = ("rb-stein", "rb-stein-paper", "myopic", "round-robin")
 # The two ends of the scale. Every share on a problem rests on them, so each is the mean of several runs.
 _REFERENCES, _N_REFERENCE_RUNS = ("random", "whittle"), 4
 # A problem is scored if true Whittle leads random by this much a contact. Rewards run from 0 to 1.
 _LEAST_LEAD = 0.02
-
-
-@dataclass(frozen=True)
-class SuiteResult:
-    """The result of `bench`.
-
-    Attributes:
-        scores: for each agent, `[problems]`: the share of the way from random to true Whittle, over the whole run.
-        problems: the number, contact, shape and sizes of each problem that was scored.
-        notes: what a reader of the figures should know.
-    """
-
-    scores: dict[str, Array]
-    problems: list[dict[str, Any]]
-    seed: int
-    notes: list[str]
-
-    @property
-    def kinds(self) -> dict[str, Array]:
-        """Which problems have each kind of contact that occurs, and then "all"."""
-        contacts = np.array([problem["contact"] for problem in self.problems])
-        kinds = {contact: contacts == contact for contact in CONTACTS if contact in contacts}
-        return kinds | {"all": np.ones(len(contacts), bool)}
-
-    def to_dict(self) -> dict[str, Any]:
-        """By agent and kind of contact: the mean `score`, and its `difference` from the first agent's, paired by
-        problem. Each has a `mean` and a 90% interval from `lower` to `upper`, which are None for one problem.
-        """
-        kinds, first = self.kinds, next(iter(self.scores.values()))
-        agents = {
-            label: {
-                measure: {kind: _interval(values[which]) for kind, which in kinds.items()}
-                for measure, values in (("score", scores), ("difference", scores - first))
-            }
-            for label, scores in self.scores.items()
-        }
-        counts = {kind: int(which.sum()) for kind, which in kinds.items()}
-        return {"agents": agents, "problems": counts, "seed": self.seed, "simulated": True, "notes": self.notes}
 
 
 def bench(
@@ -102,10 +62,8 @@ def bench(
     for number, one in enumerate(drawn):
         run_seed = int(np.random.SeedSequence([seed, number]).generate_state(1)[0] >> 1)
         for name, entrant in players.items():
-            n_repeats = _N_REFERENCE_RUNS if name in _REFERENCES else 1
-            tasks[name, number] = Task(
-                one.make_env, one.problem, entrant, run_seed, one.n_steps, ppo_steps, True, n_repeats
-            )
+            n_runs = _N_REFERENCE_RUNS if name in _REFERENCES else 1
+            tasks[name, number] = Task(one.make_env, one.problem, entrant, run_seed, one.n_steps, ppo_steps, n_runs)
     notes: list[str] = []
     runs = runner.run_all(tasks, notes)
 
@@ -124,11 +82,3 @@ def bench(
 
         write_suite(result, Path(out))
     return result
-
-
-def _interval(values: Array) -> dict[str, float | None]:
-    mean = float(values.mean())
-    if len(values) < 2:
-        return {"mean": mean, "lower": None, "upper": None}
-    reach = float(scipy.stats.t.ppf(0.95, len(values) - 1) * values.std(ddof=1) / np.sqrt(len(values)))
-    return {"mean": mean, "lower": mean - reach, "upper": mean + reach}

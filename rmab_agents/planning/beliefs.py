@@ -1,7 +1,7 @@
 """What an arm is expected to look like, given its last seen state and its age."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ class Dynamics:
         unlabeled: `[arms, k]`, the chance of k unlabeled transitions before a sighting.
         contact_prob: `[arms]`.
         has_looks: whether an arm may have been last seen without a contact. Each state is then one more origin.
+        usual_wait: the steps between an arm's contacts, over which `as_one_chain` matches the particles.
     """
 
     passive: Array
@@ -34,6 +35,7 @@ class Dynamics:
     contact_prob: Array
     fully_observed: bool = False
     has_looks: bool = False
+    usual_wait: float = 1.0
 
     @classmethod
     def of(cls, problem: Problem) -> "Dynamics":
@@ -57,7 +59,7 @@ class Dynamics:
         return int(self.active.shape[2] + self.has_looks * self.passive.shape[2])
 
     def select(self, arms: slice | Array) -> "Dynamics":
-        arrays = (field.name for field in fields(self) if field.name not in ("fully_observed", "has_looks"))
+        arrays = "passive", "active", "rewards", "unlabeled", "contact_prob"
         return replace(self, **{name: getattr(self, name)[arms] for name in arrays})
 
     def drawn(self, particles: Array) -> "Dynamics":
@@ -68,12 +70,27 @@ class Dynamics:
     def with_matrices(self, passive: Array, active: Array) -> "Dynamics":
         return replace(self, passive=passive, active=active)
 
+    def as_one_chain(self) -> "Dynamics":
+        """For each arm, the chain whose discounted visits, after a contact and without one, are the particles' mean.
+
+        With R = (I − γ · P0)⁻¹ and γ = 1 − 1 / (2 · `usual_wait`), it matches the means of R and of P1 · R. The mean
+        matrices would follow the quickest particles, and so underrate how long a contact's effect may last.
+        """
+        if self.passive.shape[1] == 1:
+            return self
+        discount, identity = 1 - 1 / (2 * self.usual_wait), np.eye(self.passive.shape[-1])
+        visits = np.linalg.inv(identity - discount * self.passive)
+        inverse = np.linalg.inv(visits.mean(axis=1, keepdims=True))
+        matrices = (identity - inverse) / discount, (self.active @ visits).mean(axis=1, keepdims=True) @ inverse
+        proper = (matrix.clip(_ROUNDING) for matrix in matrices)
+        return self.with_matrices(*(matrix / matrix.sum(axis=-1, keepdims=True) for matrix in proper))
+
     def chunks(self) -> Iterator[slice]:
         """Runs of arms small enough to stay in the processor's cache."""
         size = max(1, (1 << 17) // self.passive[0].size)
         return (slice(start, start + size) for start in range(0, len(self.passive), size))
 
-    def drift(self) -> Array:
+    def unlabeled_kernel(self) -> Array:
         """`[arms, particles, states, states]`: the mean effect of the unlabeled transitions, Σ f(k) P0^k."""
         identity = np.eye(self.passive.shape[-1])
         chances = self.unlabeled.T[::-1, :, None, None, None]
@@ -82,20 +99,20 @@ class Dynamics:
             total = total @ self.passive + chance * identity
         return total
 
-    def contact_values(self, drift: Array) -> tuple[Array, Array]:
+    def contact_values(self, kernel: Array) -> tuple[Array, Array]:
         """By true state, `[arms, particles, states]`: what a reached arm pays, and the myopic gain.
 
         Where a contact changes the present reward by the same amount in every state, all its worth lies in
         the next state, so the gain looks one step ahead.
         """
         idle, paid = self.rewards[:, None, 0, :, None], self.rewards[:, None, 1, :, None]
-        collected = drift @ paid
+        collected = kernel @ paid
         gain = collected - idle
         rounding = _ROUNDING * np.abs(self.rewards).max(axis=(1, 2))[:, None, None, None]
         looks_ahead = np.ptp(paid - idle, axis=-2, keepdims=True) <= rounding
         if looks_ahead.any():
             helped = np.broadcast_to(self.active @ idle, collected.shape)
-            gain = gain + looks_ahead * (drift @ helped - self.passive @ idle)
+            gain = gain + looks_ahead * (kernel @ helped - self.passive @ idle)
         return collected[..., 0], gain[..., 0] * self.contact_prob[:, None, None]
 
 
@@ -107,7 +124,6 @@ class Forecast(NamedTuple):
     paid: Array  # the reward if reached
     gain: Array  # the myopic gain from a contact
     spread: Array  # the standard deviation of that gain between particles, if asked for
-    scatter: Array  # the standard deviation of what one contact gains, by the state that it finds; likewise
     seen: Array  # `[arms, origins, ages, origins]`: the origin that a sighting leads to
 
 
@@ -140,33 +156,20 @@ def mixing_age(dynamics: Dynamics, limit: int) -> int:
 
 def forecast(dynamics: Dynamics, ages: Array, with_spread: bool = False) -> Forecast:
     """The arms' prospects at `ages`, a grid that starts at 0 and whose stride only ever doubles."""
-    _, _, n_heads, n_states = dynamics.active.shape
-    drift = dynamics.drift()
-    paid, gain = dynamics.contact_values(drift)
+    n_heads, kernel = dynamics.active.shape[2], dynamics.unlabeled_kernel()
+    paid, gain = dynamics.contact_values(kernel)
     idle = np.broadcast_to(dynamics.rewards[:, None, 0], paid.shape)
     columns = [np.stack([idle, idle, paid, gain], axis=-1)]
     if n_heads > 1:
-        columns.append(drift)
-    if with_spread:
-        columns.append(np.broadcast_to(np.eye(n_states), drift.shape))
+        columns.append(kernel)
     moments = read_along(dynamics.starts, dynamics.passive, np.concatenate(columns, axis=-1), ages, with_spread)
 
     means = moments[0].transpose(3, 1, 0, 2)
     over_stride, idle, paid, gain = np.moveaxis(means[..., :4], -1, 0)
     seen = np.zeros_like(means, shape=(*gain.shape, dynamics.n_origins))
     seen[..., :n_heads] = means[..., 4 : 4 + n_heads] if n_heads > 1 else 1
-    spread = scatter = np.zeros_like(gain)
-    if with_spread:
-        spread, scatter = np.sqrt(moments[1, :, :, 3]).T, _scatter(dynamics, moments[0, :, :, -n_states:]).T
-    return Forecast(idle, over_stride, paid, gain, spread, scatter, seen)
-
-
-def _scatter(dynamics: Dynamics, laws: Array) -> Array:
-    """`[ages, origins, arms]`, from `laws` `[ages, origins, states, arms]`, before any unlabeled transition."""
-    undisturbed = replace(dynamics, unlabeled=np.ones((len(dynamics.passive), 1)))
-    worth = undisturbed.contact_values(undisturbed.drift())[1].mean(axis=1).T
-    expected = (laws * worth).sum(axis=2, keepdims=True)
-    return np.sqrt((laws * (worth - expected) ** 2).sum(axis=2))
+    spread = np.sqrt(moments[1, :, :, 3]).T if with_spread else np.zeros_like(gain)
+    return Forecast(idle, over_stride, paid, gain, spread, seen)
 
 
 def advance(beliefs: Array, passive: Array, arms: Array, n_steps: Array) -> Array:

@@ -3,17 +3,15 @@
 import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from rmab_agents.planning.beliefs import Dynamics, Forecast, age_grid, forecast, mixing_age
 from rmab_agents.planning.chains import HiddenArms
-from rmab_agents.planning.haste import hastened
 from rmab_agents.planning.relaxation import relax
 from rmab_agents.planning.restart import RestartArms
-from rmab_agents.planning.thresholds import Leads, leads_over_rota
 from rmab_agents.planning.whittle import Arms, ObservedArms
 from rmab_gym import checks
 from rmab_gym.checks import Array
@@ -49,22 +47,19 @@ class IndexTable:
         return self.values[np.arange(len(self.values)) if arms is None else arms, origin, node]
 
 
-class _Prospects(NamedTuple):
+class _Subproblem(NamedTuple):
     solver: Arms | RestartArms
     gain: Array  # `[arms, origins, ages]`
 
 
 class _Bias(NamedTuple):
-    """How a learner's plan departs from the mean forecast. `index_table` explains the first three."""
+    """How a learner's plan departs from the mean forecast, as `index_table` explains."""
 
     bonus: float = 0.0
     draw: Array | None = None
-    haste: float = 0.0
-    ahead: Forecast | None = None  # the forecast to plan on, if it has been made already
 
     def select(self, arms: slice) -> "_Bias":
-        ahead = None if self.ahead is None else Forecast(*(part[arms] for part in self.ahead))
-        return self._replace(draw=None if self.draw is None else self.draw[arms], ahead=ahead)
+        return self._replace(draw=None if self.draw is None else self.draw[arms])
 
     def believed(self, dynamics: Dynamics) -> Dynamics:
         return dynamics if self.draw is None else dynamics.drawn(self.draw)
@@ -79,7 +74,6 @@ def index_table(
     policy: Policy = "whittle",
     *,
     bonus: float = 0.0,
-    haste: float = 0.0,
     draw: Array | None = None,
     ages: Array | None = None,
 ) -> IndexTable:
@@ -88,46 +82,24 @@ def index_table(
     Args:
         bonus: standard deviations of a contact's myopic gain, added to it before the indices are worked out. So a
             policy will wait for an age that it knows little about as readily as it will go early.
-        haste: the share of the reward that may go on leaning Whittle indices towards that gain. For restart arms
-            paid on contact.
         ages: the grid, such as `rough_ages` gives. The default is a fine one.
     """
-    ages = _ages(dynamics, budget, rough=False, every_age=callable(policy)) if ages is None else ages
-    return _table(dynamics, budget, policy, ages, _Bias(bonus, draw, haste))
-
-
-def plain_and_credited(
-    dynamics: Dynamics, budget: int, policy: Policy, credit: Array, *, bonus: float, draw: Array | None, ages: Array
-) -> tuple[IndexTable, IndexTable, Leads | None]:
-    """`index_table` for hidden restart arms, without and with `credit`, and the first one's `leads_over_rota`.
-
-    `credit` is `[arms, ages]`, in standard deviations of what one contact gains, and is added as the bonus is.
-    There are no leads unless the indices are Whittle's and use the whole budget, on contacts that earn all the reward.
-    """
     bias = _Bias(bonus, draw)
-    parts = (_biased_forecast(dynamics.select(arms), ages, bias.select(arms), True) for arms in dynamics.chunks())
-    ahead = Forecast(*map(np.concatenate, zip(*parts, strict=True)))
-    credited = _with_extra(ahead, credit[:, None] * ahead.scatter, dynamics.contact_prob)
-    table = partial(_table, dynamics, budget, policy, ages)
-    plain, leads = table(bias._replace(ahead=ahead)), None
-    if policy == "whittle" and not plain.may_idle and not dynamics.rewards[:, 0].any():
-        curves = plain.values[:, 0], ahead.gain[:, 0], ahead.scatter[:, 0]
-        leads = leads_over_rota(*curves, ages, budget, dynamics.contact_prob[:, None])
-    return plain, table(bias._replace(ahead=credited)), leads
-
-
-def _table(dynamics: Dynamics, budget: int, policy: Policy, ages: Array, bias: _Bias) -> IndexTable:
+    ages = _ages(dynamics, budget, rough=False, every_age=callable(policy)) if ages is None else ages
     if policy == "whittle":
         return _whittle_table(dynamics, ages, budget, lambda: _price(dynamics, ages, budget, bias), bias)
-    gains = np.concatenate([part.gain for _, part in _prospects(dynamics, ages, bias)])
+    gains = np.concatenate([part.gain for _, part in _subproblems(dynamics, ages, bias)])
     if callable(policy):
         gains = _ask(policy, gains, bias.believed(dynamics))
     return IndexTable(gains, ages)
 
 
-def rough_ages(dynamics: Dynamics, budget: int, policy: Policy) -> Array:
-    """A coarse grid, which suits estimated dynamics that are planned for often."""
-    return _ages(dynamics, budget, rough=True, every_age=callable(policy))
+def rough_ages(dynamics: Dynamics, budget: int, policy: Policy, is_fleeting: bool = False) -> Array:
+    """A coarse grid, which suits estimated dynamics that are planned for often; coarser for a plan of one step."""
+    if not is_fleeting or callable(policy) or dynamics.fully_observed:
+        return _ages(dynamics, budget, rough=True, every_age=callable(policy))
+    oldest = mixing_age(dynamics, _OLDEST) if dynamics.rewards[:, 0].any() else _longest_wait(dynamics, budget)
+    return age_grid(_n_dense(dynamics, rough=True) // 2, oldest)
 
 
 def leading_indices(
@@ -155,7 +127,7 @@ def leading_indices(
         sample = everyone[:: len(kind) // _SAMPLE]
         share_let_through = _SCREEN_MARGIN + _SCREEN_FACTOR * n_wanted / len(kind)
         threshold = float(np.quantile(indices_of(sample)[0][sample], 1 - share_let_through))
-        solvers = (cast(Arms, part.solver) for _, part in _prospects(dynamics, ages))
+        solvers = (cast(Arms, part.solver) for _, part in _subproblems(dynamics, ages))
         # The second price lets through the arms that are not indexable but rank high.
         worth = [np.maximum(arms.lagrangian_indices(price()), arms.lagrangian_indices(threshold)) for arms in solvers]
         screen = IndexTable(np.concatenate(worth).reshape(n_kinds, -1, len(ages)), ages).look_up(origin, age, kind)
@@ -175,18 +147,22 @@ def upper_bound(env: Any) -> float:
     dynamics = Dynamics.of(problem)
     n_dense = 512 if problem.n_arms <= 200 else 64 if problem.n_arms <= 20_000 else 16
     ages = age_grid(n_dense, mixing_age(dynamics, _OLDEST))
-    return relax([part.solver for _, part in _prospects(dynamics, ages)], problem.budget)[1]
+    return relax([part.solver for _, part in _subproblems(dynamics, ages)], problem.budget)[1]
 
 
 def _ages(dynamics: Dynamics, budget: float, rough: bool, every_age: bool) -> Array:
     if dynamics.fully_observed:
         return np.array([0])
-    longest_wait = max(128, int(16 * len(dynamics.passive) / budget))
+    longest_wait = _longest_wait(dynamics, budget)
     if every_age:
         return np.arange(longest_wait)
     # With several origins, chains cut off before they mix would each promise a different reward for ever.
     oldest = longest_wait if rough and dynamics.n_origins == 1 else _OLDEST
     return age_grid(_n_dense(dynamics, rough), mixing_age(dynamics, oldest))
+
+
+def _longest_wait(dynamics: Dynamics, budget: float) -> int:
+    return max(128, int(16 * len(dynamics.passive) / budget))
 
 
 def _whittle_table(
@@ -195,8 +171,8 @@ def _whittle_table(
     """`price` is called, once, only if some arm needs a Lagrangian index."""
     (n_arms, *_, n_states), n_origins = dynamics.passive.shape, dynamics.n_origins
     values = np.empty((n_arms, n_states if dynamics.fully_observed else n_origins, len(ages)))
-    gains, price, n_unindexable, demand = [], cache(price), 0, 0.0
-    for arms, (solver, gain) in _prospects(dynamics, ages, bias):
+    price, n_unindexable, demand = cache(price), 0, 0.0
+    for arms, (solver, gain) in _subproblems(dynamics, ages, bias):
         indices, indexable = solver.indices()
         if demand <= budget + 1e-3:
             demand += solver.demand(0.0)[1]
@@ -204,10 +180,6 @@ def _whittle_table(
             indices[~indexable] = solver.lagrangian_indices(price())[~indexable]
             n_unindexable += int(np.count_nonzero(~indexable))
         values[arms] = indices.reshape(gain.shape)
-        if bias.haste:
-            gains.append(gain[:, 0])
-    if bias.haste and not (dynamics.fully_observed or dynamics.rewards[:, 0].any()):
-        values[:, 0] = hastened(values[:, 0], np.concatenate(gains), ages, budget, bias.haste)
     return IndexTable(values, ages, demand <= budget + 1e-3, n_unindexable)
 
 
@@ -215,7 +187,7 @@ def _price(dynamics: Dynamics, ages: Array, budget: float, bias: _Bias = _NO_BIA
     """The price at which the arms want just the budget, judged on an even sample of them if they are many."""
     arms = slice(None, None, max(1, len(dynamics.passive) // _SAMPLE))
     sample = dynamics.select(arms)
-    parts = _prospects(sample, ages, bias.select(arms))
+    parts = _subproblems(sample, ages, bias.select(arms))
     return relax([part.solver for _, part in parts], budget * len(sample.passive) / len(dynamics.passive))[0]
 
 
@@ -231,40 +203,36 @@ def _n_dense(dynamics: Dynamics, rough: bool) -> int:
     return 128 if cost <= 1000 else 64 if cost <= 4000 else 32 if cost <= 30_000 else 16 if cost <= 100_000 else 8
 
 
-def _prospects(dynamics: Dynamics, ages: Array, bias: _Bias = _NO_BIAS) -> Iterator[tuple[slice, _Prospects]]:
+def _subproblems(dynamics: Dynamics, ages: Array, bias: _Bias = _NO_BIAS) -> Iterator[tuple[slice, _Subproblem]]:
     closed_form = _has_closed_form(dynamics)
     for arms in dynamics.chunks():
         posterior, own = dynamics.select(arms), bias.select(arms)
         if dynamics.fully_observed:
-            spread = posterior.contact_values(posterior.drift())[1].std(axis=1)
-            yield arms, _observed_prospects(own.believed(posterior), own.bonus * spread)
+            spread = posterior.contact_values(posterior.unlabeled_kernel())[1].std(axis=1)
+            yield arms, _observed_subproblem(own.believed(posterior), own.bonus * spread)
             continue
-        ahead = own.ahead or _biased_forecast(posterior, ages, own, with_spread=bool(own.bonus))
+        ahead = _biased_forecast(posterior, ages, own)
         solver = RestartArms(ahead.paid[:, 0], ages) if closed_form else HiddenArms(ahead, ages, posterior.contact_prob)
-        yield arms, _Prospects(solver, ahead.gain)
+        yield arms, _Subproblem(solver, ahead.gain)
 
 
-def _biased_forecast(posterior: Dynamics, ages: Array, bias: _Bias, with_spread: bool) -> Forecast:
+def _biased_forecast(posterior: Dynamics, ages: Array, bias: _Bias) -> Forecast:
     """The forecast of the dynamics that are believed, with the bonus added. Spreads are the whole posterior's."""
     believed = bias.believed(posterior)
     if believed.n_origins > 1 and believed.rewards[:, 0].any():
         # A mean over forecasts is no Markov chain: each sighting would seem to redraw the arm's dynamics,
         # and so to change its passive reward even where a contact does nothing.
-        believed = believed.with_matrices(*(m.mean(axis=1, keepdims=True) for m in (believed.passive, believed.active)))
-    ahead = forecast(believed, ages, with_spread and believed is posterior)
-    if not with_spread:
+        believed = believed.as_one_chain()
+    ahead = forecast(believed, ages, with_spread=bool(bias.bonus) and believed is posterior)
+    if not bias.bonus:
         return ahead
-    whole = ahead if believed is posterior else forecast(posterior, ages, with_spread=True)
-    return _with_extra(ahead._replace(scatter=whole.scatter), bias.bonus * whole.spread, posterior.contact_prob)
-
-
-def _with_extra(ahead: Forecast, extra: Array, contact_prob: Array) -> Forecast:
-    return ahead._replace(paid=ahead.paid + extra / contact_prob[:, None, None], gain=ahead.gain + extra)
+    extra = bias.bonus * (ahead if believed is posterior else forecast(posterior, ages, with_spread=True)).spread
+    return ahead._replace(paid=ahead.paid + extra / posterior.contact_prob[:, None, None], gain=ahead.gain + extra)
 
 
 def limiting_indices(dynamics: Dynamics) -> Array:
     """`[arms, states]`: what `whittle_indices` gives for arms that are always seen, or NaN where it would refuse."""
-    solver = cast(ObservedArms, _observed_prospects(dynamics, np.zeros(1)).solver)
+    solver = cast(ObservedArms, _observed_subproblem(dynamics, np.zeros(1)).solver)
     indices, indexable = solver.indices()
     return np.where(indexable[:, None], solver.in_the_limit(indices), np.nan)
 
@@ -274,19 +242,21 @@ def observed_arms(dynamics: Dynamics) -> tuple[Array, Array]:
 
     Failed contacts and unlabeled transitions fold into the active ones.
     """
-    drift, reach = dynamics.drift(), dynamics.contact_prob[:, None]
+    kernel, reach = dynamics.unlabeled_kernel(), dynamics.contact_prob[:, None]
     active = np.broadcast_to(dynamics.active, dynamics.passive.shape)
     passive, idle = dynamics.passive.mean(axis=1), dynamics.rewards[:, 0]
-    moved = passive + reach[..., None] * ((drift @ active).mean(axis=1) - passive)
-    paid = idle + reach * (dynamics.contact_values(drift)[0].mean(axis=1) - idle)
+    moved = passive + reach[..., None] * ((kernel @ active).mean(axis=1) - passive)
+    paid = idle + reach * (dynamics.contact_values(kernel)[0].mean(axis=1) - idle)
     return np.stack([passive, moved], axis=1), np.stack([idle, paid], axis=1)
 
 
-def _observed_prospects(dynamics: Dynamics, extra: Array) -> _Prospects:
+def _observed_subproblem(dynamics: Dynamics, extra: Array) -> _Subproblem:
     matrices, rewards = observed_arms(dynamics)
     rewards[:, 1] += extra
     solver = ObservedArms(matrices, rewards, dynamics.active[:, :, 0].mean(axis=1))
-    return _Prospects(solver, (dynamics.contact_values(dynamics.drift())[1].mean(axis=1) + extra)[..., None])
+    return _Subproblem(
+        solver, (dynamics.contact_values(dynamics.unlabeled_kernel())[1].mean(axis=1) + extra)[..., None]
+    )
 
 
 def _ask(policy: Callable[..., Any], gains: Array, dynamics: Dynamics) -> Array:

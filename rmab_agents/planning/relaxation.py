@@ -6,19 +6,19 @@ from typing import Protocol
 import numpy as np
 
 
-class Buyer(Protocol):
+class Subproblem(Protocol):
     def demand(self, price: float) -> tuple[float, float]:
         """Reward and contacts per step, when each contact costs `price`."""
 
 
-def relax(buyers: Sequence[Buyer], budget: float) -> tuple[float, float]:
+def relax(subproblems: Sequence[Subproblem], budget: float) -> tuple[float, float]:
     """The price λ ≥ 0 that minimises λ · budget + Σ (reward − λ · contacts), and that minimum.
 
     The function is convex and piecewise linear, so the crossing of a falling and a rising tangent finds it.
     """
 
     def tangent(price: float) -> tuple[float, float]:
-        reward, work = np.sum([buyer.demand(price) for buyer in buyers], axis=0)
+        reward, work = np.sum([subproblem.demand(price) for subproblem in subproblems], axis=0)
         return float(reward), float(budget - work)
 
     falling = tangent(0.0)

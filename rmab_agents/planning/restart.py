@@ -78,5 +78,5 @@ def restart_indices(curves: ArrayLike, contact_prob: ArrayLike = 1.0) -> Array:
         parts = np.array_split(flat, -(-flat.size // 32_768))  # each fits in the processor's cache
         return np.concatenate([RestartArms(part, ages).indices()[0] for part in parts]).reshape(paid.shape)
     flat, nothing = flat[:, None], np.zeros((len(flat), 1, len(ages)))
-    forecast = Forecast(nothing, nothing, flat, flat, nothing, nothing, np.ones((*flat.shape, 1)))
+    forecast = Forecast(nothing, nothing, flat, flat, nothing, np.ones((*flat.shape, 1)))
     return HiddenArms(forecast, ages, reach).indices()[0].reshape(paid.shape)

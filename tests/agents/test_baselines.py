@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rmab_agents import MyopicAgent, RandomAgent, RBStein, RoundRobinAgent, WhittleAgent
-from rmab_agents.agents.selection import choose
+from rmab_agents.agents.core.selection import choose
 
 
 def test_round_robin_visits_every_arm_once_a_cycle():

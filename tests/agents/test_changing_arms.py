@@ -8,7 +8,7 @@ from scipy.special import expit
 from scipy.stats import spearmanr
 
 from rmab_agents import Model, RBStein, RoundRobinAgent, fit, upper_bound
-from rmab_agents.inference.population import AVERAGED, EVERYONE
+from rmab_agents.inference.model.population import EVERYONE
 
 N_ARMS = 30
 
@@ -34,18 +34,6 @@ def test_it_follows_arms_that_change():
     sign = np.where(np.arange(400)[:, None] < rng.integers(200, 330, N_ARMS), 1, -1) * np.resize([1, -1], N_ARMS)
     *_, indices = show(looking_agent(), 2.0 * sign, rng)
     assert indices[sign[-1] > 0].mean() > indices[sign[-1] < 0].mean() + 0.4
-
-
-@pytest.mark.parametrize("has_epidemics", [False, True])
-def test_arms_are_forgotten_more_slowly_where_they_move_together(has_epidemics):
-    rng = np.random.default_rng(0)
-    waves = 3 * np.sin(np.arange(180) * np.pi / 15) * has_epidemics
-    sizes = rng.normal(0, 3, (6, N_ARMS)).repeat(30, axis=0)
-    agent = looking_agent(n_particles=16)
-    list(show(agent, waves[:, None] + sizes, rng))
-    change_in_a_round = agent._learner.posterior.population.hazard * N_ARMS / agent.budget
-    assert agent._learner.has_levels == has_epidemics
-    assert change_in_a_round == pytest.approx(0.02) if has_epidemics else change_in_a_round > 0.03
 
 
 def test_it_learns_the_season_that_it_is_told_of():
@@ -89,20 +77,19 @@ def test_a_model_of_format_1_or_of_other_arms_is_a_prior_too_but_not_one_of_othe
         RBStein(gym.make("RMAB-CRE-v0"), prior=model)
 
 
-def test_arms_that_fill_by_day_and_not_by_night_share_a_level_and_are_not_taken_to_change():
-    agent = RBStein(days_and_nights(), seed=0).learn(72)
-    population = agent._learner.posterior.population
-    assert [level[:2] for level in population.levels] == [(EVERYONE, AVERAGED)]
-    assert population.hazard < 0.01
-    assert spearmanr(agent.indices({"age": np.full(40, 3)}), np.arange(40))[0] > 0.85
+def test_arms_that_a_model_holds_identical_stay_so_and_so_does_a_saved_agent(tmp_path):
+    model, ages = fit(SAMPLE, states=SAMPLE_STATES, pooling="full"), {"age": np.full(60, 10)}
+    RBStein(model.make_env(contact_prob=1), seed=0, prior=model).save(tmp_path / "agent.npz")
+    indices = RBStein.load(tmp_path / "agent.npz", model.make_env()).learn(10).indices(ages)
+    assert np.ptp(indices) < 0.1 * indices.mean()
 
 
-def test_at_first_it_hears_of_every_step_of_arms_that_fill_together():
-    env = days_and_nights()
-    agent, ages = RBStein(env, seed=0), {"age": np.full(40, 3)}
-    steps = record(RoundRobinAgent(env), env, 5 * 40 // agent.budget - 1)
-    indices = []
-    for step in steps:
+def test_arms_that_fill_by_day_and_not_by_night_share_a_random_effect_that_is_followed_in_every_step():
+    env, ages = days_and_nights(), {"age": np.full(40, 3)}
+    agent, indices = RBStein(env, seed=0, policy="myopic"), []
+    for step in record(RoundRobinAgent(env), env, 72):
         agent.observe(*step)
         indices.append(agent.indices(ages))
-    assert np.diff(indices[-5:], axis=0).any(axis=1).all()
+    assert EVERYONE in [effect.sharers for effect in agent._learner.posterior.population.random_effects]
+    assert np.diff(indices[-10:], axis=0).any(axis=1).all()
+    assert spearmanr(indices[-1], np.arange(40))[0] > 0.85

@@ -51,13 +51,6 @@ def test_a_simulated_start_in_state_0_is_believed():
     assert agent.indices(young).mean() < agent.indices(old).mean()
 
 
-@pytest.mark.parametrize(("keywords", "n_particles"), [({}, 64), ({"n_particles": 16}, 16)])
-def test_it_has_more_particles_unless_told_and_a_saved_agent_keeps_its_number(tmp_path, keywords, n_particles):
-    env, _ = steady(0.5)
-    RBStein(env, **keywords).save(tmp_path / "agent.npz")
-    assert RBStein.load(tmp_path / "agent.npz", env).settings.n_particles == n_particles
-
-
 def test_every_episode_begins_in_unknown_states():
     is_good = np.arange(40) % 5 > 0
     env = gym.make("RMAB-Replay-v0", states=np.tile(is_good, (6, 1)), rewards=[0, 1], budget=BUDGET)

@@ -13,7 +13,7 @@ from rmab_agents import (
     upper_bound,
     whittle_indices,
 )
-from rmab_agents.agents.rivals import most_hopeful
+from rmab_agents.agents.rivals import most_optimistic
 
 RIVALS = [LPUpdateAgent, UCWhittleAgent, WIQLAgent]
 
@@ -29,10 +29,10 @@ def test_lp_update_nears_the_bound_where_whittle_does_not():
     assert ours >= 0.1225
 
 
-def test_the_most_hopeful_law_solves_its_linear_programme():
+def test_the_most_optimistic_law_solves_its_linear_programme():
     rng = np.random.default_rng(0)
     rows, radius, values = rng.dirichlet(np.ones(4), (3, 2, 4)), rng.uniform(0, 2.5, (3, 2, 4, 1)), rng.random((3, 4))
-    found = most_hopeful(rows, radius, values)
+    found = most_optimistic(rows, radius, values)
     assert (np.abs(found - rows).sum(axis=-1, keepdims=True) <= radius + 1e-12).all()
     for at in np.ndindex(3, 2, 4):  # the unknowns are what each state gains, then what it loses
         bounds = [(0, None)] * 4 + [(0, chance) for chance in rows[at]]

@@ -6,8 +6,8 @@ import pytest
 from helpers import record, rewards_of
 
 from rmab_agents import RandomAgent, RBStein, RoundRobinAgent, compare, restart_indices, upper_bound
-from rmab_agents.agents.episodes import DynamicEpisodes
-from rmab_agents.agents.loop import play
+from rmab_agents.agents.rb_stein.episodes import DynamicEpisodes
+from rmab_agents.inference.filter import passes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not indexable")
 
@@ -30,41 +30,6 @@ def test_the_default_nears_the_bound_where_the_published_agent_does_not():
 def test_it_starts_about_as_well_as_round_robin(family):
     agents = compare(family, ["rb-stein", "round-robin"], steps=100, seeds=4, unlabeled_prob=0).to_dict()["agents"]
     assert agents["rb-stein"]["whole_run"] > 0.96 * agents["round-robin"]["whole_run"]
-
-
-@pytest.mark.parametrize(("exploration", "is_found"), [(1, True), (0, False)])
-def test_an_arm_that_starts_badly_is_not_written_off(exploration, is_found):
-    """Three arms always pay 1. The fourth pays 0 for 100 steps, and 5 from then on."""
-    panel = np.ones((400, 4), int)
-    panel[:100, 3], panel[100:, 3] = 0, 2
-    env = gym.make("RMAB-Replay-v0", states=panel, rewards=[0, 1, 5], budget=1)
-    agent = RBStein(
-        env,
-        seed=0,
-        exploration=exploration,
-        prior=[[9, 0.1, 0.01], [0.1, 9, 0.01], [0.01, 0.1, 9]],
-        policy="myopic",
-    )
-    assert (rewards_of(agent, env, 400)[300:].mean() > 4) == is_found
-
-
-def test_no_arm_is_written_off_where_episodes_are_short():
-    env = gym.make("RMAB-v0", family="gilbert-elliott", n_arms=12, budget=3, horizon=20)
-    steps = list(play(RBStein(env, seed=0), env, env.reset(seed=0)[0], 400))
-    assert np.sum([step.action for step in steps[180:]], axis=0).min() > 0
-
-
-def test_no_arm_is_written_off_in_a_vector_env():
-    keywords = {"family": "gilbert-elliott", "n_arms": 32, "budget": 8}
-    agent, copies = RBStein(gym.make("RMAB-v0", **keywords), seed=0), gym.make_vec("RMAB-v0", 4, **keywords)
-    obs, contacts = copies.reset(seed=0)[0], []
-    for _ in range(110):
-        action = agent.predict(obs)[0]
-        following, rewards, *_ = copies.step(action)
-        agent.observe(obs, action, rewards, following)
-        obs = following
-        contacts.append(action.sum(axis=0))
-    assert np.sum(contacts[45:], axis=0).min() > 0
 
 
 @pytest.mark.parametrize(
@@ -165,7 +130,7 @@ def test_absorbing_states_unreached_arms_and_huge_gaps_give_no_nan(keywords):
         before, (obs, reward, *_) = obs, env.step(np.eye(3)[arm])
         agent.observe(before, np.eye(3)[arm], reward, obs)
         assert np.isfinite(agent.indices(obs)).all()
-    assert agent._learner.counts.records[:, 2].max() >= 4999
+    assert agent._state()["records"][:, 2].max() >= 4999
     summary = agent.posterior()
     assert np.isfinite(summary.passive).all()
     assert np.isfinite(summary.curves).all()
@@ -177,17 +142,6 @@ def test_a_prior_of_your_own_decides_where_there_is_no_data():
         agent = RBStein(env, seed=0, prior=prior, svgd_steps=100).learn(30)
         np.testing.assert_allclose(agent._learner.particles[..., 0, 0].mean(axis=1), 0.9, atol=0.02)
         np.testing.assert_allclose(agent.posterior().passive.mean[:, 0, 0], 0.9, atol=0.02)
-
-
-@pytest.mark.parametrize(("family", "is_default"), [("growth", False), ("housing", True)])
-def test_a_bonus_is_the_default_only_where_a_contacts_effect_is_hidden(family, is_default):
-    env = gym.make("RMAB-v0", family=family, n_arms=6, budget=1)
-    obs = env.reset(seed=0)[0] | {"age": np.full(6, 3)}
-    default, plain, hopeful = (
-        RBStein(env, seed=0, policy="myopic", **given).indices(obs) for given in ({}, {"bonus": 0}, {"bonus": 2})
-    )
-    assert (hopeful > plain).all()
-    np.testing.assert_allclose(default, hopeful if is_default else plain)
 
 
 def test_a_policy_of_your_own_gets_the_curves_and_may_ask_for_the_matrices():
@@ -218,10 +172,41 @@ def test_dynamic_episodes_end_on_doubling_or_on_outlasting_the_last():
     assert episodes.ends_after(zero + 1, zero)  # a first visit is more than double none
 
 
-def test_new_arms_start_with_no_counts():
-    env = gym.make("RMAB-CRE-v0", n_arms=10, instance_seed=None, horizon=100)
-    agent = RBStein(env, seed=0, update_every=10).learn(110)
-    assert 0 < agent._learner.counts.weights.sum() <= 10 * 2
+def test_new_arms_start_with_no_sightings_and_what_was_learned_of_the_population_survives_the_next_fit():
+    def curve():
+        return agent.posterior(n_ages=12).curves.mean.mean(axis=0)
+
+    env = gym.make("RMAB-CRE-v0", family="growth", n_arms=40, instance_seed=None, horizon=100)
+    agent = RBStein(env, seed=0, update_every=2).learn(100)
+    before, learner = curve(), agent._learner
+    assert (learner.sightings.arm >= 40).all()
+    learner._tallies[1] = 0  # so that a fit is due
+    agent.learn(2, reset_num_timesteps=False)
+    assert learner._tallies[1] > len(learner.posterior.sightings.arm) + 500
+    np.testing.assert_allclose(curve(), before, rtol=0.1)
+
+
+def test_between_fits_an_update_reads_only_the_new_sightings(monkeypatch):
+    agent, sizes, forward = RBStein(gym.make("RMAB-CRE-v0", n_arms=10), seed=0, update_every=1), [], passes.forward
+    agent.learn(100)._learner._tallies[1] = 10**6  # so that no fit is due
+    monkeypatch.setattr(passes, "forward", lambda *given: sizes.append(len(given[1])) or forward(*given))
+    agent.learn(20, reset_num_timesteps=False)
+    assert len(sizes) == 20
+    assert max(sizes) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "total"), [("CRE", 1279), ("GilbertElliott", 148), ("Housing", 1249), ("Circulant", 32)]
+)
+def test_the_published_agent_earns_what_it_did_in_release_3bdd92f(name, total):
+    env = gym.make(f"RMAB-{name}-v0", n_arms=12, contact_prob=0.8 if name == "CRE" else 1)
+    assert rewards_of(RBStein.paper(env, seed=1), env, 120).sum() == total
+
+
+def test_arms_of_very_many_states_are_learned_alone_with_a_warning():
+    with pytest.warns(RuntimeWarning, match="70 states.*prior=None"):
+        agent = RBStein(gym.make("RMAB-CRE-v0", n_arms=2, n_states=70, family="growth"), seed=0, n_particles=1)
+    assert agent.learn(3).settings.prior is None
 
 
 @pytest.mark.parametrize("name", ["RMAB-Collapsing-v0", "RMAB-Circulant-v0"])

@@ -1,7 +1,10 @@
+from functools import partial
+
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import ROOT, days_and_nights, record
+from helpers import ROOT, days_and_nights
+from scipy.stats import entropy
 from stable_baselines3.common.callbacks import (
     CheckpointCallback,
     EvalCallback,
@@ -14,8 +17,7 @@ from stable_baselines3.common.monitor import Monitor
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from rmab_agents import MyopicAgent, RandomAgent, RBStein, RoundRobinAgent, WhittleAgent, storage, upper_bound
-from rmab_agents.inference import hyperprior
-from rmab_agents.inference.population import AVERAGED
+from rmab_agents.inference.model import hyperprior
 from rmab_gym.wrappers import DiscreteActions
 
 KINDS = [RBStein, WhittleAgent, MyopicAgent, RoundRobinAgent, RandomAgent]
@@ -70,6 +72,27 @@ def test_the_curves_reach_tensorboard_and_go_on_across_calls(tmp_path):
     assert (tmp_path / "RoundRobinAgent_2").is_dir()
 
 
+@pytest.mark.parametrize("kind", [RBStein, RBStein.paper])
+def test_tensorboard_shows_the_learner(kind, tmp_path):
+    def curves(env, n_steps, name):
+        kind(env, seed=0, tensorboard_log=tmp_path).learn(n_steps, tb_log_name=name)
+        events = EventAccumulator(str(tmp_path / f"{name}_1")).Reload()
+        return {tag: [point.value for point in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+
+    passive = np.array([[0.9, 0.1], [0.1, 0.9]])
+    simulated = curves(
+        gym.make("RMAB-v0", transitions=[passive, passive], rewards=[[0, 0], [0, 1]], n_arms=4, budget=4), 200, "a"
+    )
+    assert simulated["rollout/budget_used"] == [1] * 200
+    assert np.mean(simulated["train/log_loss"][-100:]) == pytest.approx(entropy(passive[0]), abs=0.1)
+    assert simulated["train/transition_error"][-1] < min(0.06, simulated["train/transition_error"][0] / 2)
+    spread = simulated["train/posterior_spread"]
+    assert 0 < spread[-1] < spread[0] / 3 if kind is RBStein else set(spread) == {0}
+    assert {"train/posterior_spread", "train/transition_error"} - curves(days_and_nights(), 2, "b").keys() == {
+        "train/transition_error"
+    }
+
+
 def test_stable_baselines_callbacks_work(tmp_path):
     evaluation = EvalCallback(Monitor(small()), eval_freq=10, n_eval_episodes=1, verbose=0)
     RandomAgent(small(), seed=0).learn(20, [CheckpointCallback(10, tmp_path), evaluation, LogEveryNTimesteps(5)])
@@ -99,91 +122,72 @@ def test_a_reloaded_agent_goes_on_exactly(kind, name, keywords, tmp_path):
         np.testing.assert_array_equal(loaded._state()[key], value)
 
 
+SAVED = {
+    "agent-1": small,
+    "agent-1-learned": partial(small, "RMAB-Housing-v0"),
+    "agent-2": small,
+    "agent-2-own-restart": partial(small, **OWN_RESTART),
+    "agent-3": partial(small, **OWN_RESTART),
+    "agent-4": days_and_nights,
+    "agent-5": small,
+    "agent-6": partial(small, horizon=5),
+    "agent-7": small,
+    "agent-8": partial(small, instance_seed=None),
+}
+# What older files hold beside all that was learned: draws from the posterior, and the state of former ways to explore.
+NOT_KEPT = {"particles", "stale", "paces", "tally", "in_a_run", "hopeful_indices", "keeps_rota"}
+
+
+def opened(file):
+    return RBStein.load(ROOT / f"tests/saved/{file}.npz", SAVED[file]())
+
+
 @pytest.mark.filterwarnings("ignore:.*not indexable")
-@pytest.mark.parametrize(("file", "name"), [("agent-1", "RMAB-CRE-v0"), ("agent-1-learned", "RMAB-Housing-v0")])
-def test_an_agent_of_format_1_opens_whole(file, name):
-    agent = RBStein.load(ROOT / f"tests/saved/{file}.npz", small(name))
+@pytest.mark.parametrize("file", SAVED)
+def test_an_agent_of_any_format_opens_whole_and_goes_on_learning(file):
+    agent = opened(file)
+    with storage.load_archive(ROOT / f"tests/saved/{file}.npz", "agent") as (facts, arrays):
+        converted = {1: {"population", "records", "weights"}, 2: {"parameters"}}.get(facts["format_version"], set())
+        for key in arrays.keys() - NOT_KEPT - converted:
+            np.testing.assert_array_equal(agent._state()[key], arrays[key], key)
+    assert agent._keywords().items() >= facts["keywords"].items()
+    assert (agent.num_timesteps, agent.rng.bit_generator.state) == (facts["num_timesteps"], facts["rng"])
+    if facts["format_version"] >= 7:
+        assert agent._learning_rng.bit_generator.state == facts["learning_rng"] != facts["rng"]
+    if file != "agent-8":
+        # Each arm's own particles were draws from the posterior that is now filtered again.
+        chains = agent._learner.posterior.population.particles[0]
+        mean = np.tensordot(agent._learner.posterior.track.beliefs.weights, chains, 1)
+        assert np.abs(mean - arrays["particles"].mean(axis=1)).mean() < 0.08
+    n_known = len(agent._state()["records"])
+    assert len(agent.learn(30)._state()["records"]) > n_known
+
+
+@pytest.mark.parametrize("file", ["agent-1", "agent-1-learned"])
+def test_an_agent_of_format_1_keeps_its_counts_and_its_population(file):
+    agent = opened(file)
     with np.load(ROOT / f"tests/saved/{file}.npz") as saved:
-        for key in set(saved) - {"header", "population", "records", "weights"}:
-            np.testing.assert_array_equal(agent._state()[key], saved[key])
-        np.testing.assert_array_equal(agent._learner.counts.records, saved["records"])
-        np.testing.assert_array_equal(agent._learner.counts.weights, saved["weights"])
+        counts = np.unique(agent._state()["records"], axis=0, return_counts=True)
+        np.testing.assert_equal(counts, (saved["records"], saved["weights"]))
         # Format 1's μ was a multiple of each pattern, with nothing tied.
-        patterns, prior = hyperprior._patterns(agent._layout), agent._learner.priors().common
-        moved = prior.mean - hyperprior._wandering(agent._layout)[0]
+        patterns = hyperprior.patterns_of(agent._layout)
+        moved = agent._learner.estimator.gaussian().mean - hyperprior.wandering(agent._layout)[0]
         np.testing.assert_allclose(moved.ravel(), saved["population"][: len(patterns)] @ patterns, atol=1e-9)
-    assert (agent.num_timesteps, agent.settings.n_particles) == (67, 4)
-    assert max(step[1].sum() for step in record(agent, small(name), 30)) == 2
-
-
-@pytest.mark.filterwarnings("ignore:.*not indexable")
-@pytest.mark.parametrize(
-    ("file", "keywords"), [("agent-2", {}), ("agent-2-own-restart", OWN_RESTART), ("agent-3", OWN_RESTART)]
-)
-def test_an_agent_of_a_later_format_opens_whole(file, keywords):
-    agent = RBStein.load(ROOT / f"tests/saved/{file}.npz", small(**keywords))
-    with np.load(ROOT / f"tests/saved/{file}.npz") as saved:
-        for key in set(saved) - {"header"} - ({"paces", "tally", "parameters"} if "paces" in saved else set()):
-            np.testing.assert_array_equal(agent._state()[key], saved[key])
-        if "paces" in saved:
-            np.testing.assert_array_equal(agent._state()["in_a_run"], saved["paces"] == -1)
-    assert (agent.num_timesteps, agent.max_age, agent.settings.season) == (67, 9, 8)
-    assert {step[1].sum() for step in record(agent, small(**keywords), 30)} == {2}
-
-
-def test_an_agent_of_format_4_opens_with_its_level():
-    agent = RBStein.load(ROOT / "tests/saved/agent-4.npz", days_and_nights())
-    with np.load(ROOT / "tests/saved/agent-4.npz") as saved:
-        for key in set(saved) - {"header"}:
-            np.testing.assert_array_equal(agent._state()[key], saved[key])
-    assert [level.column for level in agent._learner.posterior.population.levels] == [AVERAGED]
-    assert agent.learn(5, reset_num_timesteps=False).num_timesteps == 45
-
-
-def test_an_agent_of_format_5_opens_in_its_rota():
-    agent = RBStein.load(ROOT / "tests/saved/agent-5.npz", small())
-    with np.load(ROOT / "tests/saved/agent-5.npz") as saved:
-        for key in set(saved) - {"header"}:
-            np.testing.assert_array_equal(agent._state()[key], saved[key])
-    age = np.array([9, 8, 7, 6, 10, 11])
-    observation = small().reset()[0] | {"age": age}
-    np.testing.assert_array_equal(agent.predict(observation, deterministic=False)[0], age >= 10)
-
-
-def test_an_agent_of_format_6_remembers_the_arm_that_it_has_left_alone():
-    """It was saved after eight episodes, none of which reached the last arm."""
-    env = small(horizon=5)
-    agent = RBStein.load(ROOT / "tests/saved/agent-6.npz", env)
-    with np.load(ROOT / "tests/saved/agent-6.npz") as saved:
-        for key in set(saved) - {"header"}:
-            np.testing.assert_array_equal(agent._state()[key], saved[key])
-    assert agent._state()["left_alone"][-1] == 40
-
-
-def test_an_agent_of_format_7_goes_on_with_both_its_random_streams():
-    agent = RBStein.load(ROOT / "tests/saved/agent-7.npz", small())
-    with storage.load_archive(ROOT / "tests/saved/agent-7.npz", "agent") as (facts, arrays):
-        for key, saved in arrays.items():
-            np.testing.assert_array_equal(agent._state()[key], saved)
-    assert agent.rng.bit_generator.state == facts["rng"]
-    assert agent._learner._rng.bit_generator.state == facts["learning_rng"] != facts["rng"]
 
 
 def test_an_agent_of_format_2_keeps_its_population():
-    """The figures are those that the release of format 2 gave for this file."""
-    prior = (
-        RBStein.load(ROOT / "tests/saved/agent-2-own-restart.npz", small(**OWN_RESTART))
-        ._learner.estimator.priors()
-        .common
-    )
+    """The figures are those that release 3bdd92f gave for this file's μ and loadings."""
+    chains = opened("agent-2-own-restart")._learner.estimator.chains()
     np.testing.assert_allclose(
-        [np.square(prior.mean).sum(), np.square(prior.covariance).sum()], [114.3450231936, 7.2055918813], rtol=1e-9
+        [chains.mean.square().sum(), chains.loadings.square().sum()], [138.6168457703, 14.0271444485], rtol=1e-9
     )
 
 
-def test_an_agent_saved_after_a_reset_to_new_arms_does_not_bring_the_old_counts(tmp_path):
+def test_an_agent_saved_after_a_reset_to_new_arms_does_not_take_them_for_the_old(tmp_path):
     RBStein(small(instance_seed=None), seed=0).learn(40).save(tmp_path / "agent.npz")
-    assert not len(RBStein.load(tmp_path / "agent.npz", small(instance_seed=None))._learner.counts.weights)
+    loaded = RBStein.load(tmp_path / "agent.npz", small(instance_seed=None))
+    assert np.ptp(loaded.indices({"age": np.full(6, 2)})) == 0
+    assert len(loaded._state()["records"]) > 60
 
 
 def test_loading_with_another_policy_or_other_rewards_plans_again(tmp_path):
@@ -212,7 +216,11 @@ def test_a_file_that_does_not_fit_gets_a_clear_error(tmp_path, monkeypatch):
         spoilt.write_bytes(damaged)
         with pytest.raises(ValueError, match="damaged"):
             RBStein.load(spoilt, small())
-    for change in ({"particles": np.ones(3)}, {"pending": np.array([[0, 99, 0, 0]])}, {"ages": np.array([None])}):
+    for change in (
+        {"shared_particles": np.ones(3)},
+        {"pending": np.array([[0, 99, 0, 0]])},
+        {"ages": np.array([None])},
+    ):
         with np.load(path) as saved:
             np.savez(spoilt, **dict(saved) | change)
         with pytest.raises(ValueError, match="damaged"):

@@ -1,4 +1,4 @@
-"""Arms that differ, drift and follow seasons, and a model that goes on learning. Every log here is simulated."""
+"""Arms that differ, change and follow seasons, and a model that goes on learning. Every log here is simulated."""
 
 import re
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit, logit
-from simulated import contacts, panel
+from simulated import contacts, kinds, panel
 
 from rmab_agents import backtest, fit, read_log
 
@@ -280,3 +280,9 @@ def test_what_cannot_be_used_is_said(seasonal):
     assert re.findall(r"'(\w+)' cannot be used", " ".join(model.warnings)) == ["site", "country"]
     assert "shorter than one cycle" in " ".join(model.warnings)
     assert "'nroth'" in " ".join(model.plan(1, roster=pd.DataFrame({"arm": ["new"], "region": "nroth"})).attrs["notes"])
+
+
+def test_svgd_improves_the_forecasts_of_arms_that_come_in_kinds():
+    log = kinds(np.random.default_rng(0))
+    moved, gaussian = (backtest(log, contact="none", season="none", svgd_steps=n).log_loss["model"] for n in (None, 0))
+    assert moved < gaussian - 0.002

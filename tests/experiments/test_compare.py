@@ -111,6 +111,8 @@ def test_an_interrupted_sweep_resumes_and_writes_its_files(serial, tmp_path, mon
     np.testing.assert_allclose(pd.read_csv(tmp_path / "curves.csv")["whittle"], curve)
     points = EventAccumulator(str(tmp_path / "tensorboard/whittle_1")).Reload().Scalars("rollout/step_reward")
     np.testing.assert_allclose([point.value for point in points], curve)
+    learner = EventAccumulator(str(tmp_path / "tensorboard/rb-stein_1")).Reload()
+    assert {"train/log_loss", "train/transition_error", "rollout/budget_used"} <= set(learner.Tags()["scalars"])
     assert pd.read_csv(tmp_path / "summary.csv")["agent"].tolist() == SWEEP["agents"]
     assert (tmp_path / "rewards.png").read_bytes().startswith(b"\x89PNG")
 

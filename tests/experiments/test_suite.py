@@ -8,7 +8,7 @@ from helpers import rmab
 from scipy import stats
 
 from rmab_agents import Agent, RoundRobinAgent, bench
-from rmab_agents.agents.loop import play
+from rmab_agents.agents.core.loop import play
 from rmab_agents.experiments import runs
 from rmab_agents.experiments.drawn import draw_problem
 from rmab_agents.experiments.expectation import expected_rewards

@@ -4,8 +4,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rmab_agents.inference.counts import Counts, Layout
-from rmab_agents.inference.likelihood import KStepLikelihood, SharedDraws
+from rmab_agents.inference.model.likelihood import KStepLikelihood, SharedDraws
+from rmab_agents.inference.model.sightings import Counts, Layout
 
 SIGHTINGS = st.lists(
     st.tuples(st.integers(0, 2), st.integers(0, 2), st.integers(0, 5000) | st.integers(0, 4), st.integers(0, 2)),
@@ -68,19 +68,3 @@ def test_counts_merge_and_select():
 def test_sightings_that_do_not_fit_the_particles_never_reach_the_compiled_pass():
     with pytest.raises(ValueError, match="do not fit"):
         KStepLikelihood(Counts.of(3, np.array([[0, 0, 1, 3]])))(particles(3, 2))
-
-
-@pytest.mark.parametrize("compiled", [True, False])
-def test_a_record_at_a_knot_sees_the_tilted_chain(compiled):
-    tilts, theta = np.random.default_rng(1).gamma(2, size=(2, 3, 3)), particles(3, 2, n_arms=2)
-    records, knots = np.array([[0, 1, 2, 0], [1, 2, 0, 1], [1, 0, 5, 2]]), np.array([1, 1, 0])
-    likelihood, expected = (
-        KStepLikelihood(Counts.of(2, records, None, knots, tilts), compiled=compiled),
-        np.zeros((2, 2)),
-    )
-    for (arm, row, gap, state), knot in zip(records, knots, strict=True):
-        chain = theta[arm].detach().numpy() * tilts[knot]
-        chain /= chain.sum(axis=-1, keepdims=True)
-        expected[arm] += np.log(np.linalg.matrix_power(chain, gap + 1)[:, row, state])
-    np.testing.assert_allclose(likelihood(theta).detach(), expected)
-    torch.testing.assert_close(*(torch.autograd.grad(f(theta).sum(), theta) for f in (likelihood, likelihood.tangent)))

@@ -6,12 +6,12 @@ import torch
 from scipy import optimize, stats
 
 from rmab_agents import GapModel, RBStein, augmented_transitions
-from rmab_agents.inference.counts import Layout, Sightings
-from rmab_agents.inference.estimation import Estimator
-from rmab_agents.inference.gaps import group_means
-from rmab_agents.inference.population import Features
-from rmab_agents.inference.priors import LogitNormal
-from rmab_agents.inference.scope import Scope
+from rmab_agents.inference.fit.estimator import Estimator
+from rmab_agents.inference.fit.scope import Scope
+from rmab_agents.inference.model.gaps import group_means
+from rmab_agents.inference.model.population import Features
+from rmab_agents.inference.model.priors import LogitNormal
+from rmab_agents.inference.model.sightings import Layout, Sightings
 
 GAPS = np.array([0, 0, 0, 1, 1, 2, 2, 3, 5, 0, 4, 4, 1])
 
@@ -77,7 +77,7 @@ def test_the_population_fit_recovers_the_centre_and_the_spread_of_pace(spread):
     records = np.stack([arm, origin, 0 * arm, origin ^ (rng.random(12_000) < leave[arm])], axis=1)
     estimator = Estimator(Layout(2, "none"), Features.none(400), Scope(changes=False))
     assert estimator.fit(Sightings.of(records, np.resize(np.arange(30), 12_000)))
-    odds = scipy.special.logit(estimator.priors().common.draw((20_000,), rng)[:, 0, 1])
+    odds = scipy.special.logit(estimator.gaussian().draw((20_000,), rng)[:, 0, 1])
     assert odds.mean() == pytest.approx(-1, abs=0.15)
     assert odds.std() == pytest.approx(spread, abs=0.25)
 

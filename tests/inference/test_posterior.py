@@ -7,17 +7,25 @@ import pytest
 import scipy.special
 import torch
 
-from rmab_agents.inference.calendar import Calendar
-from rmab_agents.inference.counts import Counts, Layout, Sightings
-from rmab_agents.inference.estimation import Estimator
-from rmab_agents.inference.features import Encoding
-from rmab_agents.inference.levels import choose_levels
-from rmab_agents.inference.optimiser import minimise
-from rmab_agents.inference.population import AVERAGED, EVERYONE, SPACING, Features, Level, Population
-from rmab_agents.inference.posterior import Posterior, Tracker
-from rmab_agents.inference.priors import contrasts
-from rmab_agents.inference.scope import Scope
-from rmab_agents.inference.terms import find_cycle
+from rmab_agents.inference.filter.posterior import Posterior, Tracker
+from rmab_agents.inference.fit.estimator import Estimator
+from rmab_agents.inference.fit.optimiser import minimise
+from rmab_agents.inference.fit.random_effects import choose_random_effects
+from rmab_agents.inference.fit.scope import Scope
+from rmab_agents.inference.fit.terms import find_cycle
+from rmab_agents.inference.model.calendar import Calendar
+from rmab_agents.inference.model.features import Encoding
+from rmab_agents.inference.model.population import (
+    AVERAGED,
+    EACH_ARM,
+    EVERYONE,
+    SPACING,
+    Features,
+    Population,
+    RandomEffect,
+)
+from rmab_agents.inference.model.priors import contrasts
+from rmab_agents.inference.model.sightings import Layout, Sightings
 
 UPWARD = np.array([[0.0, 1], [-1, 0]])
 
@@ -29,9 +37,9 @@ def test_the_filter_is_a_sum_over_every_history_of_draws(trend):
         Population.unchanging(rng.dirichlet(np.ones(2), (1, 3, 2)).repeat(16, axis=1), hazard),
         upward=UPWARD,
         factors=np.array([[-1.0], [0], [1]]).repeat(16, axis=0),
-        leanings=np.zeros((1, 1)),
-        narrowing=np.zeros(1),
-        lapse=np.array([0.7]),
+        factor_means=np.zeros((1, 1)),
+        factor_precision=np.zeros(1),
+        change_shift=np.array([0.7]),
         calendar=Calendar(start=0, end=8),
         coefficients=np.array([[0, 4.0 * trend]]),  # a shift of trend · (period − 4)
     )
@@ -39,10 +47,10 @@ def test_the_filter_is_a_sum_over_every_history_of_draws(trend):
     start, renewal = (np.exp(sign * 0.7 * np.arange(3)) / np.exp(sign * 0.7 * np.arange(3)).sum() for sign in (-1, 1))
     laws = []
     for _, row, gap, state, period in zip(*sightings, strict=True):
-        chains = population.draws[0, ::16] * np.exp(trend * (period - 4) * UPWARD)
+        chains = population.particles[0, ::16] * np.exp(trend * (period - 4) * UPWARD)
         laws.append(np.linalg.matrix_power(chains / chains.sum(axis=-1, keepdims=True), gap + 1)[:, row, state])
 
-    total, last, unchanged = 0.0, np.zeros(3), np.zeros(4)
+    total, last = 0.0, np.zeros(3)
     for draws, renewed in itertools.product(itertools.product(range(3), repeat=4), itertools.product((0, 1), repeat=3)):
         chance = start[draws[0]] * np.prod([law[draw] for law, draw in zip(laws, draws, strict=True)])
         for keep, (before, after), anew in zip(
@@ -51,13 +59,26 @@ def test_the_filter_is_a_sum_over_every_history_of_draws(trend):
             chance *= (1 - keep) * renewal[after] if anew else keep * (before == after)
         total += chance
         last[draws[-1]] += chance
-        unchanged += [chance * (not any(renewed[step:])) for step in range(4)]
 
     posterior = Posterior.shared(population, Features.none(1), sightings)
     assert posterior.track.laws[range(4), sightings.state].prod() == pytest.approx(total)
     np.testing.assert_allclose(16 * posterior.weights(10)[0, ::16], 0.8**3 * last / total + (1 - 0.8**3) * renewal)
-    counts, expected = posterior.counts(), Counts.of(1, sightings.records, unchanged / total)
-    np.testing.assert_allclose(Counts.of(1, counts.records, counts.weights).weights, expected.weights)
+
+
+def test_sightings_taken_in_period_by_period_give_the_posterior_of_all_at_once():
+    rng, effects = np.random.default_rng(0), (RandomEffect(EVERYONE, 0, 0.8, 5), RandomEffect(EACH_ARM, 0, 0.4, 9))
+    population = Population.unchanging(rng.dirichlet(np.ones(2), (1, 32, 2)), hazard=0.05)
+    population = replace(
+        population, upward=UPWARD, random_effects=effects, calendar=Calendar(end=30), coefficients=np.array([[0, 0.7]])
+    )
+    records = np.column_stack([rng.integers(high, size=80) for high in (6, 2, 9, 2)])
+    sightings = Sightings.of(records, rng.integers(30, size=80))
+    whole, gradual = (Posterior.shared(population, Features.none(7), known) for known in (sightings, Sightings.none()))
+    for period in range(30):
+        gradual = gradual.after(sightings.take(sightings.period == period))
+        np.testing.assert_allclose(gradual.track.laws, whole.track.laws[sightings.period == period])
+    np.testing.assert_allclose(gradual.weights(33), whole.weights(33))
+    np.testing.assert_allclose(gradual.shifts(33), whole.shifts(33))
 
 
 @pytest.mark.parametrize("with_shifts", [True, False])
@@ -65,7 +86,7 @@ def test_the_running_likelihood_passes_gradcheck(with_shifts):
     rng = np.random.default_rng(0)
     records = np.column_stack([rng.integers(high, size=60) for high in (5, 4, 6, 2)])
     features = Features(rng.normal(size=(5, 1)), np.zeros(1, int), np.zeros((5, 0), int))
-    estimator = Estimator(Layout(2, "learned"), features, Scope(cycles=(5.0,), n_draws=16))
+    estimator = Estimator(Layout(2, "learned"), features, Scope(cycles=(5.0,), n_particles=16))
     estimator.scales[:], estimator.curvatures[:] = 1, 1e4
     estimator.scales[:, estimator.hyperprior.n_factors :] = with_shifts
     loss, start = estimator.objective(estimator.sample(Sightings.of(records, rng.integers(200, size=60))))
@@ -77,13 +98,13 @@ def test_the_running_likelihood_passes_gradcheck(with_shifts):
 @pytest.mark.parametrize("contact", ["none", "restart", "learned"])
 def test_the_draws_have_the_covariance_of_the_gaussian_that_they_stand_for(contact):
     layout = Layout(3, contact)
-    estimator = Estimator(layout, Features.none(1), Scope(changes=False, n_draws=4096))
+    estimator = Estimator(layout, Features.none(1), Scope(changes=False, n_particles=4096))
     estimator.parameters = np.random.default_rng(0).normal(size=estimator.hyperprior.size)
-    logits = np.log(estimator.population().draws[0]).reshape(4096, -1) @ contrasts(layout.n_rows, 3).T
-    np.testing.assert_allclose(np.cov(logits.T), estimator.priors().common.covariance, rtol=0.01, atol=0.01)
+    logits = np.log(estimator.population().particles[0]).reshape(4096, -1) @ contrasts(layout.n_rows, 3).T
+    np.testing.assert_allclose(np.cov(logits.T), estimator.gaussian().covariance, rtol=0.01, atol=0.01)
 
 
-def test_a_climb_ends_once_it_gains_little():
+def test_a_fit_ends_once_it_gains_little():
     def loss(values):
         return (torch.logspace(0, 2, 50, dtype=values.dtype) * values**2).sum()
 
@@ -92,18 +113,20 @@ def test_a_climb_ends_once_it_gains_little():
     assert full.fun < loss(torch.from_numpy(short.x)) < 0.3
 
 
-def test_a_tracker_follows_larger_levels_than_it_was_made_for():
+def test_a_tracker_follows_larger_random_effects_than_it_was_made_for():
     population = replace(Population.unchanging(np.full((1, 16, 2, 2), 0.5)), upward=np.array([[0.0, 1]] * 2))
     zero, found = np.zeros(2000, int), np.arange(2000) % 8 > 0
     posterior = Posterior.shared(population, Features.none(1), Sightings(zero, zero, zero, 1 * found, np.arange(2000)))
-    track = Tracker(posterior).run((Level(EVERYONE, 0, 1.0, 1e9),))
+    track = Tracker(posterior).run((RandomEffect(EVERYONE, 0, 1.0, 1e9),))
     assert track.laws[-1, 1] == pytest.approx(7 / 8, abs=0.01)
 
 
-def test_a_level_finds_a_shift_with_the_error_that_fishers_information_gives():
+def test_a_random_effect_finds_a_shift_with_the_error_that_fishers_information_gives():
     n, shift = 4000, 0.15  # the chance of state 1 is the logistic of the shift
     population = Population.unchanging(np.full((1, 16, 2, 2), 0.5))
-    population = replace(population, upward=np.array([[0.0, 1]] * 2), levels=(Level(EVERYONE, 0, 0.5, 1e9),))
+    population = replace(
+        population, upward=np.array([[0.0, 1]] * 2), random_effects=(RandomEffect(EVERYONE, 0, 0.5, 1e9),)
+    )
     found = np.random.default_rng(0).random(n) < 1 / (1 + np.exp(-shift))
     zero = np.zeros(n, int)
     posterior = Posterior.shared(population, Features.none(1), Sightings(zero, zero, zero, 1 * found, np.arange(n)))
@@ -112,36 +135,15 @@ def test_a_level_finds_a_shift_with_the_error_that_fishers_information_gives():
     assert doubt[0] == pytest.approx((n * found.var()) ** -0.5, rel=0.03)
 
 
-def test_a_rise_that_all_arms_show_at_once_is_counted_as_the_levels_and_not_their_own():
-    n, spread = 200, 0.5
+def test_an_averaged_random_effect_is_the_mean_of_its_decay_over_the_gap():
     population = Population.unchanging(np.full((1, 16, 2, 2), 0.5))
-    population = replace(population, upward=np.array([[0.0, 1]] * 2), levels=(Level(EVERYONE, 0, spread, 5),))
-    zero, found = np.zeros(n, int), 1 * (np.arange(n) < 120)
-    posterior = Posterior.shared(population, Features.none(n), Sightings(np.arange(n), zero, zero, found, zero))
-    assert not posterior.track.level.any()
-    one_newton_step = (found - 0.5).sum() / (spread**-2 + n / 4)
-    np.testing.assert_allclose(np.log(posterior.counts().tilts[..., 1]), one_newton_step, rtol=0.02)
-
-
-def test_an_averaged_level_is_the_mean_of_its_decay_over_the_gap():
-    population = Population.unchanging(np.full((1, 16, 2, 2), 0.5))
-    population = replace(population, upward=np.array([[0.0, 1]] * 2), levels=(Level(EVERYONE, AVERAGED, 0.5, 20),))
+    population = replace(
+        population, upward=np.array([[0.0, 1]] * 2), random_effects=(RandomEffect(EVERYONE, AVERAGED, 0.5, 20),)
+    )
     zero = np.zeros(5, int)
     posterior = Posterior.shared(population, Features.none(1), Sightings(zero, zero, zero, zero + 1, np.arange(5)))
     at_once, later = (posterior.shifts(5, np.array([gap]))[0][0] for gap in (0, 50))
     assert later / at_once == pytest.approx(np.exp(-np.linspace(0, 50, 10_001) / 20).mean(), rel=1e-3)
-
-
-@pytest.mark.parametrize(("cycle", "share_kept"), [(24.0, 0), (2400.0, 1)])
-@pytest.mark.parametrize("averaged", [False, True])
-def test_a_cycle_lasts_only_if_it_is_much_longer_than_the_waits(cycle, share_kept, averaged):
-    calendar = Calendar((cycle,))
-    coefficients = np.eye(len(calendar.terms))[list(calendar.pair(cycle, 1, averaged)[:1])]
-    population = replace(Population.unchanging(np.full((1, 16, 2, 2), 0.5)), calendar=calendar)
-    posterior = Posterior.shared(replace(population, coefficients=coefficients), Features.none(1), Sightings.none())
-    periods = np.arange(12) * int(cycle / 12)
-    lasting = [posterior.lasting_shifts(period, np.array([10]))[0] for period in periods]
-    np.testing.assert_allclose(lasting, share_kept * np.cos(2 * np.pi * periods / cycle), atol=0.05)
 
 
 def test_an_averaged_wave_is_the_mean_over_the_gap_and_the_trend_levels_off():
@@ -168,17 +170,6 @@ def test_features_do_not_depend_on_units_or_outliers_and_take_blanks_and_new_lab
     assert later.labels[0] == later.labels[1] != later.labels[2]
 
 
-def test_an_agents_doubt_is_the_prior_before_any_sighting_and_does_not_vanish_if_the_form_is_bent():
-    estimator = Estimator(Layout(2, "none"), Features.none(1), Scope())
-    prior = estimator.hyperprior.typical.covariance
-    np.testing.assert_allclose(estimator.wary_doubt(Counts.of(1)), prior, atol=1e-9)
-
-    many = Counts.of(1, np.array([[0, row, 0, state] for row in (0, 1) for state in (0, 1)]), np.full(4, 1e6))
-    straight = np.trace(estimator.wary_doubt(many))
-    estimator.parameters += 1
-    assert np.trace(estimator.wary_doubt(many)) > 100 * max(straight, np.trace(estimator.doubt(many)))
-
-
 def fitted_from_zero(chains, waits):
     """The posterior after each of `chains` has been emptied and then seen, once for each of `waits`."""
     layout, n_arms = Layout(4, "restart", restarts_to_zero=True), len(chains)
@@ -200,17 +191,9 @@ def climbing(up):
     return moves + np.eye(4) * (1 - moves.sum(axis=-1, keepdims=True))
 
 
-def test_short_waits_show_that_the_quickest_arms_go_on_filling():
-    chains = climbing(np.geomspace(0.02, 0.4, 50)[:, None])
-    posterior = fitted_from_zero(chains, [4] * 8)
-    forecast = posterior.weights(8) @ mean_state_after(posterior.population.draws[0], 10)
-    # Eight sightings leave them drawn towards the rest, and falls are not yet ruled out.
-    assert 0.75 < forecast[-10:].mean() / mean_state_after(chains, 10)[-10:].mean() < 1
-
-
 def test_clear_evidence_frees_a_row_from_the_form_of_the_others():
     posterior = fitted_from_zero(climbing(np.tile([0.5, 0.05, 0.5, 0], (50, 1))), [1, 2, 4, 8, 16] * 6)
-    np.testing.assert_allclose(np.diag(posterior.population.draws[0].mean(axis=0))[:2], [0.5, 0.95], atol=0.06)
+    np.testing.assert_allclose(np.diag(posterior.population.particles[0].mean(axis=0))[:2], [0.5, 0.95], atol=0.06)
 
 
 def test_swings_that_take_all_arms_from_next_to_nothing_to_nearly_everything_are_followed():
@@ -221,7 +204,9 @@ def test_swings_that_take_all_arms_from_next_to_nothing_to_nearly_everything_are
     population = replace(Population.unchanging(np.full((1, 16, 2, 2), 0.5)), upward=np.array([[0.0, 1]] * 2))
     sightings = Sightings(arm, 0 * arm, 0 * arm, state, period)
     for _ in range(3):
-        levels = choose_levels(Posterior.shared(population, Features.none(n_arms), sightings), each_arm=False)
-        population = replace(population, levels=levels)
+        effects = choose_random_effects(
+            Posterior.shared(population, Features.none(n_arms), sightings), each_arm=False, restarts=False
+        )
+        population = replace(population, random_effects=effects)
     forecast = Posterior.shared(population, Features.none(n_arms), sightings).track.laws[:n_periods, 1]
     assert np.median(forecast[chance < 0.01]) == pytest.approx(0.007, abs=0.01)

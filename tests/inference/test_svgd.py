@@ -3,12 +3,12 @@ import pytest
 import torch
 
 from rmab_agents import mirror_svgd, projected_svgd
-from rmab_agents.inference import kernels, stepping
-from rmab_agents.inference.counts import Counts
-from rmab_agents.inference.intervals import metropolis
-from rmab_agents.inference.likelihood import KStepLikelihood
-from rmab_agents.inference.particles import resample
-from rmab_agents.inference.priors import ArmPriors, Dirichlet, LogitNormal
+from rmab_agents.inference.model.likelihood import KStepLikelihood
+from rmab_agents.inference.model.priors import ArmPriors, Dirichlet, LogitNormal
+from rmab_agents.inference.model.sightings import Counts
+from rmab_agents.inference.samplers import kernels, stepping
+from rmab_agents.inference.samplers.metropolis import metropolis
+from rmab_agents.inference.samplers.particles import resample
 
 ALPHA = torch.tensor([[5.0, 2, 1, 8], [20, 10, 3, 3]], dtype=torch.float64)
 MEAN = ALPHA / ALPHA.sum(dim=1, keepdim=True)

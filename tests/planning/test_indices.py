@@ -200,3 +200,17 @@ def test_an_agents_indices_do_not_depend_on_the_unit(kind, observability):
 
     for unit in (1e-14, 1e5):
         np.testing.assert_allclose(indices(unit), indices(1), atol=1e-4)
+
+
+def test_one_chain_has_the_mean_discounted_visits_of_the_particles():
+    rng = np.random.default_rng(0)
+    leave = rng.uniform(0.01, 0.5, (3, 8, 2, 1))
+    passive, active = np.eye(2) + leave * (1 - 2 * np.eye(2)), rng.dirichlet([9, 9], (3, 8, 2))
+    particles = Dynamics(passive, active, np.zeros((3, 2, 2)), np.ones((3, 1)), np.ones(3), usual_wait=5)
+
+    def visits(dynamics):
+        powers = sum(0.9**k * np.linalg.matrix_power(dynamics.passive, k) for k in range(300))
+        return powers.mean(axis=1), (dynamics.active @ powers).mean(axis=1)
+
+    assert particles.as_one_chain().passive.shape == (3, 1, 2, 2)
+    np.testing.assert_allclose(visits(particles.as_one_chain()), visits(particles))

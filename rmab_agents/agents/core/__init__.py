@@ -1,0 +1,1 @@
+"""What all agents share: the verbs, the loop, the curves, saving, and choosing by index."""

@@ -1,0 +1,57 @@
+"""The classes that agents derive from."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+
+from rmab_agents.agents.core.saving import Saveable
+from rmab_agents.agents.core.selection import check_max_age, choose
+from rmab_gym.checks import Array
+from rmab_gym.simulator import Observation
+
+
+class Agent(Saveable):
+    """An agent for `env`, with Stable-Baselines3's verbs.
+
+    A new agent needs one method, `act`, and `observe` too if it learns. It has `n_arms`, `n_states`, `budget`, and
+    `rng` for its random choices.
+
+    Args:
+        env: a single `rmab_gym` env, wrapped or not; its id; or a `DummyVecEnv` of one.
+        seed: for the agent's own choices, and for the env's resets in `learn`.
+        tensorboard_log: the folder in which `learn` writes its curves.
+        verbose: 1 prints a line at the end of each episode.
+    """
+
+
+class IndexAgent(Agent):
+    """An agent that contacts the arms with the highest indices. Ties go to the older arm, then to chance.
+
+    Args:
+        max_age: no arm's age passes this, as long as contacts succeed. A value that the budget cannot keep
+            is refused. The other arguments are `Agent`'s.
+    """
+
+    def __init__(
+        self, env: gym.Env[Any, Any], seed: int | None = None, *, max_age: int | None = None, **keywords: Any
+    ) -> None:
+        super().__init__(env, seed, **keywords)
+        self.max_age = check_max_age(max_age, self.n_arms, self.budget)
+
+    def indices(self, obs: Mapping[str, Any]) -> Array:
+        """Each arm's index, `[..., arms]`, for one observation or a batch."""
+        return self._indices(self._checked(obs))[0]
+
+    @abstractmethod
+    def _indices(self, observation: Observation) -> tuple[Array, bool]:
+        """The indices, and whether arms with a negative one are better left alone."""
+
+    def act(self, observation: Observation, deterministic: bool) -> Array:
+        indices, may_idle = self._indices(observation)
+        luck = self._fixed_luck if deterministic else self.rng.random(self.n_arms)
+        return choose(indices, observation["age"], luck, self.budget, self.max_age, may_idle)
+
+    def _keywords(self) -> dict[str, Any]:
+        return super()._keywords() | {"max_age": self.max_age}

@@ -1,0 +1,55 @@
+"""Agents that look their indices up in a table."""
+
+import warnings
+from abc import abstractmethod
+
+from rmab_agents.agents.core.base import IndexAgent
+from rmab_agents.planning.planner import IndexTable
+from rmab_gym.checks import Array
+from rmab_gym.problem import redraws
+from rmab_gym.simulator import Observation
+
+
+class PlannedAgent(IndexAgent):
+    """An index agent whose indices come from the planner. It warns, once, of arms that are not indexable."""
+
+    _has_warned = _has_strayed = False
+    _kept_warnings: list[str] | None = None
+
+    def keep_warnings(self) -> list[str]:
+        """Put warnings in the returned list, where they survive the trip back from a worker process."""
+        self._kept_warnings = []
+        return self._kept_warnings
+
+    def _check_arms(self, observation: Observation) -> None:
+        """Warn if the agent is plainly acting in another env, whose arms are drawn apart from its own env's."""
+        if self._has_strayed or not redraws(self.env) or not observation["age"].any():
+            return
+        if getattr(self.env.unwrapped, "n_steps", 0) == 0:
+            self._has_strayed = True
+            warnings.warn(
+                f"{type(self).__name__} plans for the arms of its own env, and with instance_seed=None another env"
+                " has other arms; evaluate it on agent.get_env(), or call set_env first",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    @abstractmethod
+    def _table(self) -> IndexTable:
+        """The table in force."""
+
+    def _indices(self, observation: Observation) -> tuple[Array, bool]:
+        table = self._table()
+        self._check_arms(observation)
+        if table.n_unindexable and not self._has_warned:
+            self._has_warned = True
+            text = (
+                f"{table.n_unindexable} of {self.n_arms} arms are not indexable, as {type(self).__name__} sees"
+                " them; it ranks those by a Lagrangian index"
+            )
+            if self._kept_warnings is None:
+                warnings.warn(text, RuntimeWarning, stacklevel=2)
+            else:
+                self._kept_warnings.append(text)
+        last_state = observation["last_state"] if table.values.shape[1] > 1 else 0
+        return table.look_up(last_state, observation["age"]), table.may_idle

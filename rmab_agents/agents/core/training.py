@@ -1,0 +1,167 @@
+"""`learn`, and the rest of Stable-Baselines3's protocol: the progress bar, the curves and callbacks."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+from rich.console import Console
+from rich.progress import track
+
+from rmab_agents import storage
+from rmab_agents.agents.core.acting import Actor
+from rmab_agents.agents.core.loop import Step, play
+from rmab_agents.agents.core.recorder import Recorder, bound_of, curves_of, make_logger, record_curves
+from rmab_gym import checks
+from rmab_gym.env import ContactEnv
+from rmab_gym.problem import rules_of
+from rmab_gym.replay import ReplayEnv
+from rmab_gym.simulator import Observation
+
+
+class Trainable(Actor):
+    """An actor that runs itself in its env, as Stable-Baselines3's algorithms do."""
+
+    logger: Any
+
+    def __init__(
+        self,
+        env: Any,
+        seed: int | None = None,
+        *,
+        tensorboard_log: storage.PathLike | None = None,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(env, seed)
+        self.tensorboard_log, self.verbose = tensorboard_log, verbose
+        self.num_timesteps = 0
+        self._observation: Observation | None = None
+        self._recorder = Recorder()
+        self._has_played = False  # in this env
+
+    def learn(
+        self,
+        total_timesteps: int,
+        callback: Any = None,
+        log_interval: int | None = 1,
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+    ) -> Self:
+        """Act in the env for `total_timesteps`, learning on the way. What was learned before is kept.
+
+        Args:
+            callback: a Stable-Baselines3 callback, a list of them, or a function of (locals, globals).
+                Returning False stops the run.
+            log_interval: steps between points on the curves.
+            tb_log_name: the run's name in TensorBoard. The default is the agent's class.
+            reset_num_timesteps: False goes on with the episode and the curves of the last call.
+        """
+        if isinstance(total_timesteps, float):  # 1e4, which Stable-Baselines3 takes
+            total_timesteps = int(np.rint(total_timesteps))
+        checks.whole_number("total_timesteps", total_timesteps, 0)
+        if not isinstance(self.env.action_space, gym.spaces.MultiBinary):
+            raise ValueError("this agent acts with a 0 or 1 for each arm; give it the env without action wrappers")
+        if reset_num_timesteps:
+            self.num_timesteps, self._recorder = 0, Recorder()
+        if reset_num_timesteps or self._observation is None or not _is_at(self.env, self._observation):
+            seed = None if self.seed is None else int(self.rng.integers(1 << 32))
+            self._observation, _ = self.env.reset(seed=seed)
+            self._recorder.begin_episode()
+
+        self._warn_of_repeats(total_timesteps)
+        name = tb_log_name or type(self).__name__
+        steps = play(self, self.env, self._observation, total_timesteps)
+        if self.tensorboard_log is not None or callback is not None or self.verbose:
+            steps = self._with_reports(steps, total_timesteps, callback, log_interval, name)
+        if progress_bar:
+            steps = iter(track(steps, name, total=total_timesteps, console=Console(stderr=True)))
+        for step in steps:
+            self.num_timesteps += 1
+            self._observation, self._has_played = step.observation, True
+        return self
+
+    def tensorboard_scalars(self) -> dict[str, float]:
+        """What a learner has to show beside its rewards, by TensorBoard tag. NaN is a figure that is not known yet."""
+        return {}
+
+    def get_env(self) -> Any:
+        """The env as a vector env of one, which is what Stable-Baselines3's callbacks expect."""
+        from stable_baselines3.common.vec_env import DummyVecEnv
+
+        return DummyVecEnv([lambda: self.env])
+
+    def dump_logs(self) -> None:
+        """Write out what callbacks have recorded."""
+        self.logger.dump(self.num_timesteps)
+
+    def get_vec_normalize_env(self) -> None:
+        """None. Stable-Baselines3's callbacks ask for it."""
+
+    def _warn_of_repeats(self, n_steps: int) -> None:
+        env, learns = self.env.unwrapped, type(self).observe is not Actor.observe
+        if not (learns and n_steps and isinstance(env, ReplayEnv)):
+            return
+        if env.n_steps + n_steps > env.horizon or (self._has_played and not env.n_steps):
+            warnings.warn(
+                f"every episode of this replay has the same {env.horizon} steps, and the agent takes repeats for new"
+                " evidence, so its rewards will flatter it and its intervals be too narrow; learn for one episode",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+    def _with_reports(
+        self, steps: Iterator[Step], total: int, callback: Any, interval: int | None, name: str
+    ) -> Iterator[Step]:
+        """`steps`, logged every `interval` and at each episode's end, until the callback returns False."""
+        self.logger = logger = make_logger(self.tensorboard_log, name, new_run=self.num_timesteps == 0)
+        callback = _as_callback(callback)
+        rules, started = rules_of(self.env), time.perf_counter()
+        bound = bound_of(self.env)  # for the regret curve; no decision sees it
+        try:
+            callback.init_callback(self)
+            callback.on_training_start({"self": self, "total_timesteps": self.num_timesteps + total}, {})
+            callback.on_rollout_start()
+            for count, step in enumerate(steps, 1):
+                yield step
+                self._recorder.record(logger, step.reward, bound, step.done, step.info.get("episode"))
+                record_curves(logger, curves_of(self, step))
+                if self.verbose and step.done:
+                    mean = logger.name_to_value["rollout/ep_rew_mean"]
+                    print(f"{name}: step {self.num_timesteps}, mean episode reward {mean:.6g}")
+                batch = {"rewards": step.reward, "dones": step.done, "actions": step.action}
+                batch = {name: np.array([value]) for name, value in batch.items()}
+                callback.update_locals(batch | {"new_obs": step.observation, "infos": [step.info]})
+                goes_on = callback.on_step()
+                if step.done or (interval and count % interval == 0):
+                    logger.record("time/fps", count / (time.perf_counter() - started))
+                    logger.dump(self.num_timesteps)
+                if not goes_on:
+                    break
+                if step.done and count < total:  # an episode is this agent's rollout
+                    callback.on_rollout_end()
+                    callback.on_rollout_start()
+                if rules_of(self.env) is not rules:
+                    rules, bound = rules_of(self.env), bound_of(self.env)
+            callback.on_rollout_end()
+            callback.on_training_end()
+        finally:
+            logger.close()
+            self.logger = None  # a closed file would stop the agent from being copied or pickled
+
+
+def _is_at(env: gym.Env[Any, Any], observation: Observation) -> bool:
+    """False once an evaluation has used the env. The episode is then begun again."""
+    return not isinstance(env.unwrapped, ContactEnv) or env.unwrapped.is_at(observation)
+
+
+def _as_callback(callback: Any) -> Any:
+    from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback
+
+    if isinstance(callback, list):
+        return CallbackList(callback)
+    if callback is None or isinstance(callback, BaseCallback):
+        return callback or ConvertCallback(None)
+    return ConvertCallback(lambda *scopes: callback(*scopes) is not False)

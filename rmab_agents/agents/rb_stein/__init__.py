@@ -1,0 +1,1 @@
+"""RB-Stein. Start at `stein.py`."""

@@ -1,0 +1,246 @@
+"""RB-Stein (Artman et al., arXiv:2403.10638, Figure 2): observe, update the posterior, plan on it, and act."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+
+from rmab_agents import storage
+from rmab_agents.agents.core.planned import PlannedAgent
+from rmab_agents.agents.core.selection import choose
+from rmab_agents.agents.rb_stein import diagnostics, exploration
+from rmab_agents.agents.rb_stein.episodes import DynamicEpisodes
+from rmab_agents.agents.rb_stein.evidence import Evidence, each_copy
+from rmab_agents.agents.rb_stein.settings import PUBLISHED, Fitted, SteinSettings
+from rmab_agents.agents.rb_stein.summary import PosteriorSummary, summarise
+from rmab_agents.inference.model.sightings import Layout
+from rmab_agents.planning.beliefs import Dynamics
+from rmab_agents.planning.planner import IndexTable, index_table, rough_ages
+from rmab_gym import checks
+from rmab_gym.checks import Array
+from rmab_gym.problem import redraws, rules_of
+from rmab_gym.simulator import Observation
+
+# A plan costs far more than a step. So updates are this share of the steps so far apart, within these limits.
+_UPDATE_GROWTH, _UPDATE_LIMITS = 0.1, (2, 25)
+_PLANS_PER_SEASON = 12
+
+
+class RBStein(PlannedAgent):
+    """The learner of Artman et al. (arXiv:2403.10638), with defaults that share strength between arms.
+
+    Of the problem it reads the sizes, the budget, the rewards, the contact structure and the observability.
+    It learns the transitions, the unlabeled gaps and the chance that a contact succeeds.
+
+    Args:
+        device: where Torch moves the particles of arms that each have their own.
+        keywords: any field of `SteinSettings`, and `max_age`, `tensorboard_log` and `verbose`.
+    """
+
+    def __init__(
+        self, env: gym.Env[Any, Any], seed: int | None = None, *, device: str = "cpu", **keywords: Any
+    ) -> None:
+        own = {field.name: keywords.pop(field.name) for field in fields(SteinSettings) if field.name in keywords}
+        super().__init__(env, seed, **keywords)
+        rules, device = rules_of(self.env), "cpu" if device == "auto" else str(device)
+        self.settings = SteinSettings.with_defaults(own, rules)
+        model = self.settings.prior if isinstance(self.settings.prior, Fitted) else None
+        # A model always has a restart distribution.
+        self._layout = Layout(self.n_states, rules.contact, rules.restarts_to_zero and not self.settings.has_model)
+        self._rewards, self._fully_observed = rules.rewards, rules.observability == "full"
+        self._learner = self.settings.make_learner(self._layout, rules, self._learning_rng, device)
+        self._n_observed, self._log_loss = 0, np.nan
+        # The period of the next step, and that of the first step.
+        self._clock = np.full(2, model.last_period + 1 if model else 0)
+        self._meet_arms(model)
+
+    @classmethod
+    def paper(cls, env: gym.Env[Any, Any], seed: int | None = None, **keywords: Any) -> Self:
+        """As published: one particle per arm, a Dirichlet(5) prior, 40 SVGD steps and dynamic episodes."""
+        if keywords.get("sampler", "mirror") == "mirror":
+            keywords.setdefault("learning_rate", 0.1)
+        return cls(env, seed, **(PUBLISHED | keywords))
+
+    # The algorithm.
+
+    def observe(self, obs: Mapping[str, Any], action: Any, reward: Any, next_obs: Mapping[str, Any]) -> None:
+        """Learn from one step, or from one step of each copy of a vector env whose copies share their arms."""
+        before = self._checked(obs)
+        steps = each_copy(before, action, self._checked(next_obs))
+        self._follow_env()
+        if (season := self.settings.season) and not before["age"].any() and not np.all(action):
+            # An episode starts at the start of a cycle.
+            self._clock[0] = self._clock[1] + round(np.ceil((self._clock[0] - self._clock[1]) / season) * season)
+        self._clock[0] += 1
+        for start, tried, end in steps:
+            states = self._evidence.last_state
+            self._evidence.add(start, tried, end, period=self._clock[0] - 1)
+            self._n_observed += 1
+            if self._is_update_due():
+                self._update()
+            if self._is_plan_due(states, tried):
+                self._make_plan()
+
+    def _update(self) -> None:
+        log_loss = self._learner.update(*self._evidence.take_sightings())
+        self._log_loss, self._has_news = self._log_loss if log_loss is None else log_loss, True
+
+    def _make_plan(self) -> None:
+        settings, dynamics = self.settings, self._dynamics(self._learner.chains(*self._next_sighting, self._rewards))
+        draw = self.rng.integers(settings.n_particles, size=self.n_arms) if settings.draws else None
+        ages = rough_ages(dynamics, self.budget, settings.policy, is_fleeting=self._learner.is_fleeting)
+        self._plan = index_table(dynamics, self.budget, settings.policy, bonus=settings.bonus, draw=draw, ages=ages)
+        self._planned_on, self._has_news = dynamics, False
+        self._diagnostics: dict[str, float] = {}
+
+    def act(self, observation: Observation, deterministic: bool) -> Array:
+        if deterministic:
+            return super().act(observation, deterministic)
+        age = observation["age"]
+        if self._n_observed < self.settings.random_steps:
+            luck = exploration.uneven_luck(self._fixed_luck, self.rng)
+            return choose(luck, age, luck, self.budget, self.max_age)
+        indices, may_idle = self._indices(observation)
+        if strength := self.settings.exploration:
+            indices = exploration.safeguarded(indices, age, self._evidence, strength, self.rng)
+            may_idle &= not exploration.is_free(self._layout.contact, self._rewards)
+        return choose(indices, age, self.rng.random(self.n_arms), self.budget, self.max_age, may_idle)
+
+    def _is_update_due(self) -> bool:
+        if self.settings.update_every is not None:
+            return self._n_observed % self.settings.update_every == 0
+        n_steps, since_update = self._evidence.steps
+        return self._learner.is_fleeting or bool(since_update >= np.clip(_UPDATE_GROWTH * n_steps, *_UPDATE_LIMITS))
+
+    def _is_plan_due(self, states: Array, tried: Array) -> bool:
+        """After an update, or by the paper's rule for episodes; and as a season moves on."""
+        settings = self.settings
+        if settings.episodes == "dynamic":
+            is_due = self._episodes.ends_after(states, tried.view(np.int8)) and (self._has_news or settings.draws)
+        else:
+            is_due = self._has_news
+        season_step = settings.season and max(1, round(settings.season / _PLANS_PER_SEASON))
+        return bool(is_due or (season_step and self._n_observed % season_step == 0))
+
+    # What it has learned.
+
+    def posterior(self, level: float = 0.9, n_ages: int = 50) -> PosteriorSummary:
+        """Means and `level` credible intervals of each arm's matrices, and of its reward at `n_ages` ages.
+
+        The agent is left as it was.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level!r}")
+        checks.whole_number("n_ages", n_ages, 1)
+        self._follow_env()
+        learner, (records, periods) = self._learner, self._evidence.sightings()
+        if len(records):
+            learner = copy.deepcopy(learner, {id(self.settings.prior): self.settings.prior})
+            learner.update(records, periods)
+        known = self._dynamics(learner.chains(*self._next_sighting, self._rewards))
+        batches = (
+            known.select(arms).with_matrices(*self._layout.matrices(rows))
+            for arms, rows in learner.draws(*self._next_sighting, np.random.default_rng(0))
+        )
+        gaps = self._evidence.gap_model(self.settings.gap_family, self.settings.gap_by)
+        return summarise(batches, gaps, level, n_ages)
+
+    def tensorboard_scalars(self) -> dict[str, float]:
+        self._follow_env()
+        self._diagnostics = self._diagnostics or diagnostics.of_the_posterior(self._planned_on, self.env)
+        return self._diagnostics | {"train/log_loss": self._log_loss}
+
+    @property
+    def _next_sighting(self) -> tuple[int, int]:
+        """Its period, and its gap if it comes after the usual wait."""
+        return int(self._clock[0]), 0 if self._fully_observed else self.n_arms // self.budget - 1
+
+    def _dynamics(self, chains: Array) -> Dynamics:
+        unlabeled = self._evidence.unlabeled_law(self.settings.gap_family, self.settings.gap_by)
+        passive, active = self._layout.matrices(chains)
+        return Dynamics(
+            passive,
+            active,
+            self._rewards,
+            unlabeled,
+            self._evidence.contact_prob(),
+            self._fully_observed,
+            usual_wait=self.n_arms / self.budget,
+        )
+
+    def _table(self) -> IndexTable:
+        self._follow_env()
+        return self._plan
+
+    def _indices(self, observation: Observation) -> tuple[Array, bool]:
+        return super()._indices(observation | {"age": self._evidence.since_known(observation["age"])})
+
+    # New arms, and other envs.
+
+    def _meet_arms(self, model: Fitted | None = None) -> None:
+        self._instance = rules_of(self.env)  # compared by identity, to notice new arms
+        self._evidence, self._episodes = (
+            Evidence(self._layout, self._instance),
+            DynamicEpisodes(self.n_arms, self.n_states),
+        )
+        if model is not None and len(model.attempts) == self.n_arms:
+            self._evidence.start_from(model.attempts)
+        self._make_plan()
+
+    def _follow_env(self) -> None:
+        """With `instance_seed=None` a reset brings new arms, of which only the population is known."""
+        if rules_of(self.env) is not self._instance and redraws(self.env):
+            self._learner.restart(self.n_arms)
+            self._meet_arms()
+
+    def _meet_env(self) -> None:
+        rules = rules_of(self.env)
+        is_alike = rules.contact == self._layout.contact and (rules.observability == "full") == self._fully_observed
+        if not is_alike or (self._layout.restarts_to_zero and not rules.restarts_to_zero):
+            raise ValueError("this RBStein was made for another kind of contact or observability than this env has")
+        self._evidence.start_is_known = rules.start_is_known
+        if not np.array_equal(rules.rewards, self._rewards):
+            self._rewards = rules.rewards
+            self._make_plan()
+
+    # Saving.
+
+    def _description(self) -> dict[str, Any]:
+        structure = {"contact": self._layout.contact, "restarts_to_zero": self._layout.restarts_to_zero}
+        return super()._description() | structure | {"fully_observed": self._fully_observed}
+
+    def _keywords(self) -> dict[str, Any]:
+        return super()._keywords() | self.settings.to_json()
+
+    @classmethod
+    def _from_saved(cls, keywords: dict[str, Any]) -> dict[str, Any]:
+        return SteinSettings.from_json(keywords)
+
+    def _state(self) -> dict[str, Array]:
+        plan = self._table()
+        counters = np.array([self._n_observed, self._has_news, plan.may_idle, plan.n_unindexable])
+        own = {"clock": self._clock, "rewards": self._rewards, "indices": plan.values, "ages": plan.ages}
+        parts = self._evidence.state() | self._episodes.state() | self._learner.state()
+        return super()._state() | parts | own | {"counters": counters}
+
+    def _restore(self, arrays: dict[str, Array], changed: set[str]) -> None:
+        super()._restore(arrays, changed)
+        columns = [state.get("feature_columns", np.zeros(0)) for state in (self._learner.state(), arrays)]
+        if np.array_equal(columns[0], columns[1][: self.n_arms]):
+            changed = changed - {"features"}
+        if fixed := changed & {"n_particles", "prior", "features", "season"}:
+            raise ValueError(
+                f"the saved posterior depends on {' and '.join(sorted(fixed))}; leave that as it was saved"
+            )
+        storage.fill(self._episodes.state() | {"clock": self._clock}, arrays)
+        self._evidence.restore(arrays)
+        self._learner.restore(arrays)
+        self._make_plan()
+        self._n_observed, has_news, may_idle, n_unindexable = storage.entry(arrays, "counters", (4,)).tolist()
+        if not changed & vars(self.settings).keys() and np.array_equal(arrays["rewards"], self._rewards):
+            ages = storage.entry(arrays, "ages", (None,))
+            indices = storage.entry(arrays, "indices", (*self._plan.values.shape[:2], len(ages)))
+            self._plan, self._has_news = IndexTable(indices, ages, bool(may_idle), n_unindexable), bool(has_news)

@@ -1,0 +1,1 @@
+"""SVGD on simplices, and the samplers of arms that have particles of their own."""

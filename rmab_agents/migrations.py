@@ -1,0 +1,92 @@
+"""Saved files of earlier formats, brought to the present ones. Nothing else knows that there were others."""
+
+from typing import Any
+
+import numpy as np
+
+from rmab_agents.inference.model import packing
+from rmab_agents.inference.model.calendar import Calendar
+from rmab_agents.inference.model.packing import Arrays
+from rmab_agents.inference.model.population import Features, Population
+from rmab_agents.inference.model.sightings import Layout
+from rmab_agents.storage import DamagedArray, entry
+from rmab_gym.checks import Array
+
+Facts = dict[str, Any]
+
+
+def upgrade_model(facts: Facts, arrays: Arrays) -> None:
+    """In place. Format 1 held each arm's particles and its last sighting, which is a summarised model."""
+    if facts["format_version"] > 1:
+        return
+    n_arms = len(facts["arms"])
+    facts |= {"is_summarised": True, "encoding": {"labels": {}, "numbers": {}}}
+    facts["traits"] = {"arm": [], "feature": [], "text": []}
+    arrays |= {"row_arm": np.arange(n_arms), "row_period": arrays["last_seen"], "row_state": arrays["last_state"]}
+    arrays |= {"row_contacted": np.ones(n_arms, bool), "trait_number": np.zeros(0), "trait_since": np.zeros(0)}
+    particles = entry(arrays, "particles", (None,) * 4)
+    arrays |= packing.pack_population(Population.unchanging(particles, hazard=float(facts["pooling"] == "full")))
+
+
+def upgrade_agent(facts: Facts, arrays: Arrays) -> None:
+    """In place. Up to format 6 there was one random stream, so the one for learning begins at the saved seed.
+
+    Up to format 7 a pooled RB-Stein also kept particles for each arm, drawn from its population and sightings. Those
+    two are what it knew, and its posterior is filtered from them again.
+    """
+    version, problem = facts["format_version"], facts["problem"]
+    if version < 7:
+        facts["learning_rng"] = None
+    if "counters" not in arrays:  # only RB-Stein's arrays have ever changed
+        return
+    layout = Layout(problem["n_states"], problem["contact"], problem["restarts_to_zero"])
+    if version < 2:
+        facts["keywords"] |= {"features": None, "season": None, "exploration": 0.0}
+        arrays |= {name: np.zeros(2, np.int64) for name in ("clock", "experience")}
+        arrays["pending_periods"] = np.zeros(len(entry(arrays, "pending", (None, 4))), np.int64)
+        if "population" in arrays:
+            arrays |= _pooled_from_format_1(layout, problem["n_arms"], arrays)
+    if version < 3 and "parameters" in arrays:
+        # The up-down factor had no reach, which is a parameter of −2. It goes before the change's shift and the hazard.
+        n_factors = len(entry(arrays, "narrowing", (None,)))
+        arrays["parameters"] = np.insert(entry(arrays, "parameters", (None,)), -1 - n_factors, -2.0)
+    if version < 6:
+        arrays["left_alone"] = np.zeros(problem["n_arms"], np.int64)
+
+
+def _pooled_from_format_1(layout: Layout, n_arms: int, arrays: Arrays) -> Arrays:
+    """Its counts had no dates, so they are taken as seen at the start."""
+    records = layout.saved_records(arrays, "records", n_arms)
+    records = records.repeat(entry(arrays, "weights", (len(records),)).astype(int), axis=0)
+    parameters, n_factors = _parameters_from_format_1(layout, entry(arrays, "population", (None,)))
+    return {
+        "records": records,
+        "periods": np.zeros(len(records), np.int64),
+        "tallies": np.full(2, len(records)),
+        "parameters": parameters,
+        "terms": np.zeros((3, 1, n_factors + len(Calendar().terms))),
+        "narrowing": np.zeros(n_factors),
+        **packing.pack_features(Features.none(n_arms)),
+        **packing.pack_time(Calendar(), ()),
+    }
+
+
+def _parameters_from_format_1(layout: Layout, saved: Array) -> tuple[Array, int]:
+    """The vector of format 2 that gives the same chains, and its number of factors.
+
+    The prior of format 1 was `wandering` for every kind of contact, and did not tie P1 to P0.
+    """
+    from rmab_agents.inference.model import hyperprior  # a model opens without Torch
+
+    now, patterns = hyperprior.Hyperprior(layout), hyperprior.patterns_of(layout)
+    centre, directions, scales = hyperprior.wandering(layout)
+    if len(saved) != len(patterns) + directions.size + len(now.scales):
+        raise DamagedArray("bad entry 'population'")
+    shift, bend, log_scales = np.split(saved, [len(patterns), len(patterns) + directions.size])
+    shift = np.linalg.lstsq(now.patterns.T, shift @ patterns + (centre - now.centre).ravel())[0]
+    sizes = np.exp(hyperprior.SCALE_SPREAD * log_scales[: now.n_factors, None, None])
+    old_scales, new_scales = (np.reshape(both[: now.n_factors], (-1, 1, 1)) for both in (scales, now.scales))
+    lost = (sizes * (old_scales * directions - new_scales * now.directions)).reshape(now.n_factors, -1)
+    bend = (bend.reshape(lost.shape) + lost / hyperprior.BEND_SPREAD) @ np.linalg.inv(now.tie)
+    no_upward_bend, no_shared_noise, no_change = 0 * bend[0], [-1 / hyperprior.BEND_SPREAD], np.zeros(now.n_factors + 1)
+    return np.concatenate([shift, bend.ravel(), log_scales, no_upward_bend, no_shared_noise, no_change]), now.n_factors
