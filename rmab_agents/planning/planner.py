@@ -98,8 +98,10 @@ def rough_ages(dynamics: Dynamics, budget: int, policy: Policy, is_fleeting: boo
     """A coarse grid, which suits estimated dynamics that are planned for often; coarser for a plan of one step."""
     if not is_fleeting or callable(policy) or dynamics.fully_observed:
         return _ages(dynamics, budget, rough=True, every_age=callable(policy))
-    oldest = mixing_age(dynamics, _OLDEST) if dynamics.rewards[:, 0].any() else _longest_wait(dynamics, budget)
-    return age_grid(_n_dense(dynamics, rough=True) // 2, oldest)
+    n_dense = _n_dense(dynamics, rough=True)
+    if dynamics.rewards[:, 0].any():
+        return age_grid(n_dense // 2, mixing_age(dynamics, _OLDEST))
+    return age_grid(n_dense // 4, _longest_wait(dynamics, budget))
 
 
 def leading_indices(

@@ -1,11 +1,11 @@
-"""RB-Stein's bonus, its opening and its longest wait."""
+"""RB-Stein's bonus, its longest wait, and its use of the budget."""
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import record, rewards_of
 
-from rmab_agents import RBStein, RoundRobinAgent
+from rmab_agents import RBStein
 from rmab_agents.agents.core.loop import play
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not indexable")
@@ -22,13 +22,6 @@ def test_the_bonus_is_half_a_standard_deviation_unless_it_is_given_or_exploratio
     assert (large > plain).all()
     np.testing.assert_allclose(default, plain + (large - plain) / 4)
     np.testing.assert_array_equal(off, plain)
-
-
-def test_it_opens_with_half_a_round_of_round_robin():
-    env = gym.make("RMAB-CRE-v0", n_arms=40, budget=2)
-    ours, robin = ([step[1] for step in record(kind(env, seed=0), env, 30)] for kind in (RBStein, RoundRobinAgent))
-    np.testing.assert_array_equal(ours[:10], robin[:10])
-    assert not np.array_equal(ours, robin)
 
 
 @pytest.mark.parametrize("cost", [0, 5])

@@ -38,7 +38,7 @@ class Evidence:
     """
 
     def __init__(self, layout: Layout, rules: Rules) -> None:
-        self.layout, self.budget, self._fully_observed = layout, rules.budget, rules.observability == "full"
+        self._layout, self.budget, self._fully_observed = layout, rules.budget, rules.observability == "full"
         self.start_is_known = rules.start_is_known
         self.pending: list[Array] = [np.zeros((0, 5), np.int64)]  # records, each with its period
         self.steps = np.zeros(2, np.int64)
@@ -59,7 +59,7 @@ class Evidence:
         gap, state = after["gap"][reached].astype(np.int64), after["state"].astype(np.int64)
         extra = gap if self._fully_observed else gap - before["age"][reached].astype(np.int64)
         shown = np.concatenate([state if self._fully_observed else state[reached], last_state])
-        if (extra < 0).any() or not tried[reached].all() or shown.min() < 0 or shown.max() >= self.layout.n_states:
+        if (extra < 0).any() or not tried[reached].all() or shown.min() < 0 or shown.max() >= self._layout.n_states:
             raise ValueError("next_obs cannot follow from obs and action; pass the three from one step of this env")
 
         if self._fully_observed:
@@ -67,10 +67,10 @@ class Evidence:
             # steps out biases nothing, since their number does not depend on the state.
             direct, left = reached[gap == 0], np.flatnonzero(~is_reached)
             seen = np.concatenate([direct, left])
-            records = self.layout.records(seen, last_state[seen], 0 * seen, state[seen], is_reached[seen])
+            records = self._layout.records(seen, last_state[seen], 0 * seen, state[seen], is_reached[seen])
         else:
             since_known = self.since_known(before["age"])[reached].astype(np.int64) + extra
-            records = self.layout.records(reached, last_state[reached], since_known, state[reached])
+            records = self._layout.records(reached, last_state[reached], since_known, state[reached])
         self.pending.append(np.column_stack([records, np.full(len(records), period)])[records[:, 2] >= 0])
         if np.count_nonzero(tried) <= self.budget:  # otherwise a dropped contact would look like a failed one
             self.attempts[tried, 0] += 1
@@ -115,7 +115,7 @@ class Evidence:
         law = self.gap_model(family, by).law()
         if by == "arm":
             return law
-        visits = self.gap_sums[..., 0] + 1 / self.layout.n_states
+        visits = self.gap_sums[..., 0] + 1 / self._layout.n_states
         return visits / visits.sum(axis=1, keepdims=True) @ law
 
     def state(self) -> dict[str, Array]:
@@ -123,7 +123,7 @@ class Evidence:
 
     def restore(self, arrays: dict[str, Array]) -> None:
         storage.fill(self._sums(), arrays)
-        records = self.layout.saved_records(arrays, "pending", len(self.attempts))
+        records = self._layout.saved_records(arrays, "pending", len(self.attempts))
         self.pending = [np.column_stack([records, storage.entry(arrays, "pending_periods", (len(records),))])]
 
     def _sums(self) -> dict[str, Array]:

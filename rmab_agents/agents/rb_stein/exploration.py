@@ -1,4 +1,4 @@
-"""What RB-Stein does beside following its optimistic indices: a short opening, and a longest wait."""
+"""What RB-Stein does beside following its optimistic indices: a longest wait, and no free contact wasted."""
 
 import numpy as np
 
@@ -6,22 +6,21 @@ from rmab_agents.agents.rb_stein.evidence import Evidence
 from rmab_gym.checks import Array
 
 # In rounds. A round is the steps that it takes to contact every arm once.
-_OPENING, _LONGEST_WAIT = 0.5, 8
+_LONGEST_WAIT = 8
 # In a random start, the logarithms of the arms' chances of contact are spread evenly over this range. Some
 # arms then wait very long, and long gaps are the only sign of what waiting would bring.
 _UNEVEN = 4.0
 
 
-def safeguarded(indices: Array, age: Array, evidence: Evidence, strength: float, rng: np.random.Generator) -> Array:
-    """Round robin's indices in the opening, and after it `indices`, with at most one overdue arm put first.
+def with_overdue_first(
+    indices: Array, age: Array, evidence: Evidence, strength: float, rng: np.random.Generator
+) -> Array:
+    """`indices`, with at most one overdue arm put first, so that none is written off for good.
 
-    Where a contact only looks there is no opening, since an arm gains nothing by waiting its turn. An arm is overdue
-    once it has waited `_LONGEST_WAIT` rounds and half of all the time so far, both over `strength`. It is then tried
-    about once a round, so that one that cannot be reached does not take a contact in every step.
+    An arm is overdue once it has waited `_LONGEST_WAIT` rounds and half of all the time so far, both over `strength`.
+    It is then tried about once a round, so that one that cannot be reached does not take a contact in every step.
     """
     one_round, n_steps = len(age) / evidence.budget, evidence.steps[0]
-    if n_steps < _OPENING * one_round and evidence.layout.contact != "none":
-        return age
     # An agent that only predicts is not told of contacts, but the ages show the recent ones.
     was_just_reached = age < min(age.max(), _LONGEST_WAIT * one_round)
     waited = np.where(was_just_reached, age, np.maximum(age, evidence.left_alone))

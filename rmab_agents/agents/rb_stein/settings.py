@@ -40,7 +40,7 @@ PUBLISHED: dict[str, Any] = {
 # The one rule for exploration: each contact is credited with this many posterior standard deviations of its gain.
 _BONUS = 0.5
 # The paper's Assumption 3, that a contact helps, as a prior mean in the logits.
-_RESPONSE = 1.5
+_RESPONSE = 2.5
 # The pooled model's matrices have a row and a column for each of an arm's unknowns. Past this many they are huge.
 _MOST_POOLED = 4200
 

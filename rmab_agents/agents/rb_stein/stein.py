@@ -105,7 +105,7 @@ class RBStein(PlannedAgent):
             return choose(luck, age, luck, self.budget, self.max_age)
         indices, may_idle = self._indices(observation)
         if strength := self.settings.exploration:
-            indices = exploration.safeguarded(indices, age, self._evidence, strength, self.rng)
+            indices = exploration.with_overdue_first(indices, age, self._evidence, strength, self.rng)
             may_idle &= not exploration.is_free(self._layout.contact, self._rewards)
         return choose(indices, age, self.rng.random(self.n_arms), self.budget, self.max_age, may_idle)
 

@@ -11,7 +11,7 @@ from rmab_agents.inference.filter.posterior import Posterior
 from rmab_agents.inference.filter.scoring import log_chances
 from rmab_agents.inference.fit.estimator import Estimator
 from rmab_agents.inference.fit.scope import Scope
-from rmab_agents.inference.model.population import Features, Population
+from rmab_agents.inference.model.population import EACH_ARM, Features, Population
 from rmab_agents.inference.model.priors import LogitNormal
 from rmab_agents.inference.model.sightings import Layout, Sightings
 from rmab_agents.inference.samplers.particles import ParticleSettings, batches, one_thread
@@ -55,8 +55,9 @@ class PooledLearner:
 
     @property
     def is_fleeting(self) -> bool:
-        """Whether a marked random effect makes each step's forecasts differ from the last."""
-        return any(effect.spread > _MARKED for effect in self.posterior.population.random_effects)
+        """Whether arms share a marked random effect, so that each step changes the forecasts of them all."""
+        effects = self.posterior.population.random_effects
+        return any(effect.sharers != EACH_ARM and effect.spread > _MARKED for effect in effects)
 
     def start_from(self, sightings: Sightings) -> None:
         """Fit a whole log at once, as `fit` does."""
