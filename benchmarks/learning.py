@@ -21,7 +21,7 @@ def restart_families(quick):
     header("family, states", "rb-stein, steps 1–100", *agents)
     for name in families.NAMES[: 1 if quick else None]:
         make = partial(families.make, name, unlabeled_prob=0)
-        result = compare(make, agents, steps=100 if quick else 1000, seeds=2 if quick else 10, jobs=-1)
+        result = compare(make, agents, steps=100 if quick else 1000, seeds=2 if quick else 5, jobs=-1)
         ours, *others = (rewards / result.bounds[:, None] for rewards in result.rewards.values())
         start = f"{ours[:, :100].mean():.3f} / {others[1][:, :100].mean():.3f}"
         row(name, start, mean_and_error(ours.mean(axis=1)), *(f"{other.mean():.3f}" for other in others))

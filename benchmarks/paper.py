@@ -183,7 +183,7 @@ def ablation(quick):
         "no exploration": {"exploration": 0},
         "Thompson sampling for the bonus": {"thompson": True, "bonus": 0},
     }
-    result = bench({name: partial(RBStein, **given) for name, given in variants.items()}, 4 if quick else 60, jobs=-1)
+    result = bench({name: partial(RBStein, **given) for name, given in variants.items()}, 4 if quick else 40, jobs=-1)
     header("agent", *result.kinds)
     for name, scores in result.scores.items():
         shown = scores - result.scores["default"] * (name != "default")

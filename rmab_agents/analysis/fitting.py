@@ -15,6 +15,7 @@ from rmab_agents.inference.filter.posterior import Posterior
 from rmab_agents.inference.filter.scoring import log_chances
 from rmab_agents.inference.fit.contact_effect import contact_effect
 from rmab_agents.inference.fit.estimator import Estimator
+from rmab_agents.inference.fit.scope import Sample
 from rmab_agents.inference.fit.transport import SHARED_SVGD
 from rmab_agents.inference.model.features import Encoding
 from rmab_agents.inference.model.population import Population
@@ -33,6 +34,7 @@ from rmab_gym.problem import CONTACTS
 _N_PARTICLES = 32  # of an arm that has its own, or of the one chain under full pooling
 _OWN_SVGD = ParticleSettings(_N_PARTICLES, svgd_steps=10)
 _ITERATIONS, _SHARED_STEPS = 40, 30
+_MOST_FOR_SVGD = 20_000  # sightings
 _ESTIMATION_SHARE = 0.7  # of a fit's time, roughly
 #: The most probabilities that a model may hold for one particle of every arm. They take 1.3 GB in all.
 MAX_UNKNOWNS = 5_000_000
@@ -98,7 +100,7 @@ def fit(
     advance_to = progress or (lambda share: None)
     with one_thread():
         converged = estimator.fit(sightings, _ITERATIONS, lambda share: advance_to(_ESTIMATION_SHARE * share))
-        population = estimator.mixture(estimator.sample(sightings), svgd)
+        population = estimator.mixture(Sample.of(sightings, estimator.features, _MOST_FOR_SVGD), svgd)
         posterior = Posterior.shared(population, estimator.features, sightings)
         estimate, typical = _mean_arm(estimator, posterior, rng)
         effect = contact_effect(estimator, estimator.sample(sightings), worth) if contact == "learned" else None

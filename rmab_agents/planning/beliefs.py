@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_agents.planning.walking import read_along
+from rmab_agents.planning.walking import mixed_powers, read_along
 from rmab_gym import Problem
 from rmab_gym.checks import Array
 
@@ -92,12 +92,9 @@ class Dynamics:
 
     def unlabeled_kernel(self) -> Array:
         """`[arms, particles, states, states]`: the mean effect of the unlabeled transitions, Σ f(k) P0^k."""
-        identity = np.eye(self.passive.shape[-1])
-        chances = self.unlabeled.T[::-1, :, None, None, None]
-        total = np.broadcast_to(chances[0] * identity, self.passive.shape)
-        for chance in chances[1:]:
-            total = total @ self.passive + chance * identity
-        return total
+        if self.unlabeled.shape[1] == 1:
+            return np.broadcast_to(np.eye(self.passive.shape[-1]), self.passive.shape)
+        return mixed_powers(self.passive, self.unlabeled)
 
     def contact_values(self, kernel: Array) -> tuple[Array, Array]:
         """By true state, `[arms, particles, states]`: what a reached arm pays, and the myopic gain.

@@ -1,4 +1,4 @@
-"""Beliefs carried along a grid of ages in one compiled pass, with a lane for each arm."""
+"""Compiled walks along the powers of P0, with a lane for each arm."""
 
 import numba
 import numpy as np
@@ -22,6 +22,35 @@ def read_along(starts: Array, passive: Array, columns: Array, ages: Array, with_
     room, own = aligned((4, max(n_origins, n_states), max(n_states, shape[-1]), LANES)), aligned((*shape, LANES))
     _follow(starts, passive, columns, np.diff(ages, append=ages[-1]), room, own, moments)
     return moments[..., :n_arms]
+
+
+def mixed_powers(passive: Array, chances: Array) -> Array:
+    """Σ_k chances[arm, k] · P0^k, for `passive` `[arms, particles, states, states]`."""
+    passive, total = np.require(passive, np.float64, ["C", "W"]), np.empty(passive.shape)
+    chances = np.require(chances[:, None, None], np.float64, ["C", "W"])
+    n_states = passive.shape[-1]
+    _horner(passive, chances, aligned((3, n_states, n_states, LANES)), aligned((1, chances.shape[-1], LANES)), total)
+    return total
+
+
+@compiled
+def _horner(passive: Array, chances: Array, room: Array, weights: Array, total: Array) -> None:
+    n_arms, n_particles, n_states, _ = passive.shape
+    step, partial, product = room[0], room[1], room[2]
+    for first in range(0, n_arms, LANES):
+        _gather(chances, first, 0, weights)
+        for particle in range(n_particles):
+            _gather(passive, first, particle, step)
+            partial[:] = 0
+            for power in range(chances.shape[-1] - 1, -1, -1):
+                _multiply(partial, step, n_states, n_states, n_states, product)
+                for i in range(n_states):
+                    store(product, (i, i, 0), load(product, (i, i, 0)) + load(weights, (0, power, 0)))
+                partial, product = product, partial
+            for lane in range(min(LANES, n_arms - first)):
+                for i in range(n_states):
+                    for j in range(n_states):
+                        total[first + lane, particle, i, j] = partial[i, j, lane]
 
 
 @compiled

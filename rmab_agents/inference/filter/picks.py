@@ -4,6 +4,7 @@ import numpy as np
 
 from rmab_agents.inference.model.population import Population
 from rmab_agents.inference.model.sightings import Layout
+from rmab_agents.lanes import compiled
 from rmab_agents.planning.beliefs import advance
 from rmab_gym.checks import Array
 
@@ -19,11 +20,19 @@ def by_worth(population: Population, layout: Layout, gap: int, rewards: Array) -
     return (contacted @ rewards[1] - alone @ rewards[0]).argsort()[None]
 
 
+@compiled
 def quantile_picks(weights: Array, order: Array, n_picks: int) -> Array:
     """`[arms, picks]`: the particles at even steps of each arm's cumulative weight, taken in `order`.
 
     `weights` is `[arms, particles]`, and `order` the same or `[1, particles]`.
     """
-    totals = np.take_along_axis(weights, order, axis=1).cumsum(axis=1)
-    times_picked = np.diff((totals / totals[:, -1:] * n_picks + 0.5).astype(int), axis=1, prepend=0)
-    return np.broadcast_to(order, weights.shape).ravel().repeat(times_picked.ravel()).reshape(-1, n_picks)
+    picks = np.empty((len(weights), n_picks), np.int64)
+    for arm in range(len(weights)):
+        own, step = order[arm % len(order)], weights[arm].sum() / n_picks
+        place, total = 0, weights[arm, own[0]]
+        for pick in range(n_picks):
+            while total < (pick + 0.5) * step and place < len(own) - 1:
+                place += 1
+                total += weights[arm, own[place]]
+            picks[arm, pick] = own[place]
+    return picks

@@ -36,6 +36,8 @@ from rmab_gym.checks import Array
 
 Progress = Callable[[float], None]  # is told the share of a fit that is done
 _MOST_FOUND = 2  # cycles
+# Five iterations that gain this little log-likelihood for each sighting change no forecast that matters.
+_NEGLIGIBLE = 1e-4
 
 
 class Estimator:
@@ -176,8 +178,7 @@ class Estimator:
         self.factor_precision = _factor_precision(
             factor_means[:, None] + torch.outer(torch.tensor([-1, 1]), self.chains().change_shift)
         ).numpy()
-        # Steps that gain this little for each sighting change no forecast that matters.
-        return bool(result.success or result.last_gain < 1e-4 * len(sample.sightings.arm))
+        return bool(result.success or result.last_gain < _NEGLIGIBLE * len(sample.sightings.arm))
 
     def objective(self, sample: Sample, with_slopes: bool = False, sceptical: bool = True) -> tuple[Loss, Array]:
         """The negative log-posterior, of the parameters followed by the coefficients; and their present values.

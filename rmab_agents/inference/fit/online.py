@@ -17,7 +17,7 @@ from rmab_agents.inference.model.sightings import Layout, Sightings
 from rmab_agents.inference.samplers.particles import ParticleSettings, batches, one_thread
 from rmab_gym.checks import Array
 
-# A fit is due when the sightings have grown by this factor, or by the number that a fit uses.
+# A fit is due when the sightings have grown by this factor, and uses at most this many.
 _GROWTH, _MOST_FITTED = 1.5, 20_000
 # Each fit goes on from the last, so a few quasi-Newton iterations keep it up to date. They end once five in a row
 # have won less log-likelihood than this, which is far within the estimate's own error.
@@ -84,7 +84,7 @@ class PooledLearner:
         self.posterior = self.posterior.after(latest)
         forecasts = log_chances(self.posterior.track.laws, latest.state)
         now, fitted = self._tallies
-        if now > min(_GROWTH * fitted, fitted + _MOST_FITTED):
+        if now > _GROWTH * fitted:
             self._history, self._tallies[1] = [self.sightings], now
             with one_thread():
                 sample = self.estimator.sample(self._history[0], _MOST_FITTED)

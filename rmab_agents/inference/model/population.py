@@ -72,7 +72,7 @@ class Population:
     """The prior of every arm, as particles.
 
     Attributes:
-        particles: `[sets, particles, rows, states]`. There is one set that all arms share, unless each was fitted alone.
+        particles: `[sets, particles, rows, states]`. All arms share one set, unless each was fitted alone.
         upward: `[rows, states]`.
         hazard: the chance in each period that an arm is drawn anew. At 1, nothing is learned of single arms.
         factors: `[particles, factors]`, the z at which each particle began.
