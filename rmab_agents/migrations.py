@@ -52,6 +52,8 @@ def upgrade_agent(facts: Facts, arrays: Arrays) -> None:
         arrays["parameters"] = np.insert(entry(arrays, "parameters", (None,)), -1 - n_factors, -2.0)
     if version < 6:
         arrays["left_alone"] = np.zeros(problem["n_arms"], np.int64)
+    if version < 8 and facts["keywords"]["exploration"] and not facts["keywords"]["bonus"]:
+        facts["keywords"]["bonus"] = None  # it explored by rules whose place the default bonus has taken
 
 
 def _pooled_from_format_1(layout: Layout, n_arms: int, arrays: Arrays) -> Arrays:

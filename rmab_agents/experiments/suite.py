@@ -74,6 +74,9 @@ def bench(
         raise ValueError("true Whittle hardly beats random on these problems, so there is no scale; draw more")
     if n_left_out := problems - len(scored):
         notes.append(f"{n_left_out} problem(s) are left out, since true Whittle hardly beats random on them.")
+    for label, name in zip(entrants, names, strict=True):
+        warned = [(number, text) for number in scored for text in runs[name, number].warnings]
+        notes += [f"{label}, on {len(warned)} problem(s), such as {number}: {text}." for number, text in warned[:1]]
     scores = [(rewards[name] - rewards["random"])[scored] / lead[scored] for name in names]
     facts = [{"problem": number} | drawn[number].to_dict() for number in scored]
     result = SuiteResult(dict(zip(entrants, scores, strict=True)), facts, seed, notes)

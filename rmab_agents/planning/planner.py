@@ -94,9 +94,9 @@ def index_table(
     return IndexTable(gains, ages)
 
 
-def rough_ages(dynamics: Dynamics, budget: int, policy: Policy, is_fleeting: bool = False) -> Array:
+def rough_ages(dynamics: Dynamics, budget: int, policy: Policy, lasts_a_step: bool = False) -> Array:
     """A coarse grid, which suits estimated dynamics that are planned for often; coarser for a plan of one step."""
-    if not is_fleeting or callable(policy) or dynamics.fully_observed:
+    if not lasts_a_step or callable(policy) or dynamics.fully_observed:
         return _ages(dynamics, budget, rough=True, every_age=callable(policy))
     n_dense = _n_dense(dynamics, rough=True)
     if dynamics.rewards[:, 0].any():

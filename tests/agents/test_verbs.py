@@ -150,7 +150,8 @@ def test_an_agent_of_any_format_opens_whole_and_goes_on_learning(file):
         converted = {1: {"population", "records", "weights"}, 2: {"parameters"}}.get(facts["format_version"], set())
         for key in arrays.keys() - NOT_KEPT - converted:
             np.testing.assert_array_equal(agent._state()[key], arrays[key], key)
-    assert agent._keywords().items() >= facts["keywords"].items()
+    gets_the_default_bonus = {"bonus": None} if file in ("agent-5", "agent-6", "agent-7") else {}
+    assert agent._keywords().items() >= (facts["keywords"] | gets_the_default_bonus).items()
     assert (agent.num_timesteps, agent.rng.bit_generator.state) == (facts["num_timesteps"], facts["rng"])
     if facts["format_version"] >= 7:
         assert agent._learning_rng.bit_generator.state == facts["learning_rng"] != facts["rng"]
@@ -198,6 +199,22 @@ def test_loading_with_another_policy_or_other_rewards_plans_again(tmp_path):
     assert (RBStein.load(path, small(), policy="myopic").indices(ages) != saved.indices(ages)).any()
     with pytest.raises(ValueError, match="depends on n_particles"):
         RBStein.load(path, small(), n_particles=32)
+
+
+def test_loading_with_no_exploration_takes_the_default_bonus_away(tmp_path):
+    ages = {"age": np.full(6, 2)}
+    RBStein(small()).save(tmp_path / "agent.npz")
+    loaded = RBStein.load(tmp_path / "agent.npz", small(), exploration=0)
+    np.testing.assert_array_equal(loaded.indices(ages), RBStein(small(), bonus=0).indices(ages))
+
+
+@pytest.mark.filterwarnings("ignore:.*not indexable")
+def test_a_loaded_agent_keeps_the_prior_that_its_first_rewards_gave(tmp_path):
+    original = RBStein(small("RMAB-Collapsing-v0"), seed=0)
+    original.set_env(small("RMAB-Collapsing-v0", rewards=[[1, 0], [1, 0]]))
+    original.save(tmp_path / "agent.npz")
+    loaded = RBStein.load(tmp_path / "agent.npz", small("RMAB-Collapsing-v0", rewards=[[1, 0], [1, 0]]))
+    np.testing.assert_array_equal(*(agent.learn(6)._state()["indices"] for agent in (loaded, original)))
 
 
 def test_a_function_must_be_passed_again(tmp_path):

@@ -75,7 +75,7 @@ class SteinSettings(ParticleSettings):
     episodes: str = "fixed"
     update_every: int | None = None
     exploration: float = 1.0
-    bonus: float = 0.0
+    bonus: float | None = None
     random_steps: int = 0
     gap_family: str = "truncated-poisson"
     gap_by: str = "arm"
@@ -90,9 +90,9 @@ class SteinSettings(ParticleSettings):
         checks.whole_number("random_steps", self.random_steps, 0)
         checks.one_of("gap_family", self.gap_family, GAP_FAMILIES)
         checks.one_of("gap_by", self.gap_by, ("arm", "state"))
-        for name in ("bonus", "exploration"):
-            if not 0 <= getattr(self, name) < np.inf:
-                raise ValueError(f"{name} must be a number of at least 0, not {getattr(self, name)!r}")
+        for name, value in (("exploration", self.exploration), ("bonus", self.bonus_in_force)):
+            if not 0 <= value < np.inf:
+                raise ValueError(f"{name} must be a number of at least 0, not {value!r}")
         if isinstance(self.prior, str) and self.prior != "pooled":
             raise ValueError(
                 f"prior must be 'pooled', a Model, Dirichlet concentrations, a function or None; got {self.prior!r}"
@@ -118,9 +118,13 @@ class SteinSettings(ParticleSettings):
                 )
             given = given | {"prior": None}
         settings = cls(**given)
-        defaults: dict[str, Any] = asdict(SHARED_SVGD) if settings.is_pooled else {}
-        defaults["bonus"] = 0.0 if settings.thompson else _BONUS * settings.exploration
-        return replace(settings, **defaults | given)
+        return cls(**asdict(SHARED_SVGD) | given) if settings.is_pooled else settings
+
+    @property
+    def bonus_in_force(self) -> float:
+        if self.bonus is not None:
+            return self.bonus
+        return 0.0 if self.thompson else _BONUS * self.exploration
 
     @property
     def is_pooled(self) -> bool:

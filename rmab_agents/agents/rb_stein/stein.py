@@ -91,8 +91,9 @@ class RBStein(PlannedAgent):
     def _make_plan(self) -> None:
         settings, dynamics = self.settings, self._dynamics(self._learner.chains(*self._next_sighting, self._rewards))
         draw = self.rng.integers(settings.n_particles, size=self.n_arms) if settings.draws else None
-        ages = rough_ages(dynamics, self.budget, settings.policy, is_fleeting=self._learner.is_fleeting)
-        self._plan = index_table(dynamics, self.budget, settings.policy, bonus=settings.bonus, draw=draw, ages=ages)
+        lasts_a_step = self._learner.is_fleeting and settings.update_every in (None, 1) and settings.episodes == "fixed"
+        ages, bonus = rough_ages(dynamics, self.budget, settings.policy, lasts_a_step), settings.bonus_in_force
+        self._plan = index_table(dynamics, self.budget, settings.policy, bonus=bonus, draw=draw, ages=ages)
         self._planned_on, self._has_news = dynamics, False
         self._diagnostics: dict[str, float] = {}
 
@@ -138,7 +139,7 @@ class RBStein(PlannedAgent):
         self._follow_env()
         learner, (records, periods) = self._learner, self._evidence.sightings()
         if len(records):
-            learner = copy.deepcopy(learner, {id(self.settings.prior): self.settings.prior})
+            learner = copy.deepcopy(learner, {id(given): given for given in (self.settings, self.settings.prior)})
             learner.update(records, periods)
         known = self._dynamics(learner.chains(*self._next_sighting, self._rewards))
         batches = (

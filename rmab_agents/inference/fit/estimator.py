@@ -107,6 +107,7 @@ class Estimator:
         return (
             {
                 "parameters": self.parameters,
+                "prior_mode": self.hyperprior.mode,
                 "terms": np.stack([self.coefficients, self.scales, self.curvatures]),
                 "narrowing": self.factor_precision,
             }
@@ -120,6 +121,8 @@ class Estimator:
         shape = 3, 1 + len(self.features.terms), self.hyperprior.n_factors + len(self.calendar.terms)
         self.coefficients, self.scales, self.curvatures = storage.entry(arrays, "terms", shape)
         self.parameters = storage.entry(arrays, "parameters", self.parameters.shape)
+        if "prior_mode" in arrays:
+            self.hyperprior.mode = storage.entry(arrays, "prior_mode", self.parameters.shape)
         self.factor_precision = storage.entry(arrays, "narrowing", self.factor_precision.shape)
 
     def sample(self, sightings: Sightings, most: int | None = None) -> Sample:
