@@ -88,7 +88,7 @@ def _suite_figure(result: SuiteResult) -> Figure:
     for axes, (kind, which) in zip(panels, kinds.items(), strict=True):
         for row, (label, figures) in enumerate(agents.items()):
             mean, lower, _ = figures["score"][kind].values()
-            scores, colour = result.scores[label][which].clip(-0.5, 1.25), f"C{row}"
+            scores, colour = result.scores[label][which].clip(-2, 2), f"C{row}"
             axes.scatter(scores, row + np.linspace(-0.25, 0.25, len(scores)), 9, colour, alpha=0.35, linewidths=0)
             reach = None if lower is None else mean - lower
             axes.errorbar(mean, row, xerr=reach, fmt="o", color="black", markerfacecolor=colour, capsize=3)
@@ -99,5 +99,5 @@ def _suite_figure(result: SuiteResult) -> Figure:
     panels[0].set_yticks(range(len(agents)), [exports.literal(label) for label in agents])
     panels[0].set_ylim(len(agents) - 0.5, -0.5)
     figure.suptitle(f"Simulated: problems drawn from seed {result.seed}. Means with 90% intervals, and a dot for each")
-    figure.supxlabel("share of the way from random to true Whittle (dots are held within −0.5 and 1.25)", size="medium")
+    figure.supxlabel("share of the way from random to true Whittle (dots are held within ±2)", size="medium")
     return figure

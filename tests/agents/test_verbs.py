@@ -197,6 +197,8 @@ def test_loading_with_another_policy_or_other_rewards_plans_again(tmp_path):
     saved.save(path)
     np.testing.assert_allclose(RBStein.load(path, small(rewards=[2, 8, 18, 32])).indices(ages), 2 * saved.indices(ages))
     assert (RBStein.load(path, small(), policy="myopic").indices(ages) != saved.indices(ages)).any()
+    assert (RBStein.load(path, small(), n_particles=16).indices(ages) != saved.indices(ages)).any()
+    RBStein(small(), prior=None).save(path)
     with pytest.raises(ValueError, match="depends on n_particles"):
         RBStein.load(path, small(), n_particles=32)
 

@@ -232,7 +232,9 @@ class RBStein(PlannedAgent):
         columns = [state.get("feature_columns", np.zeros(0)) for state in (self._learner.state(), arrays)]
         if np.array_equal(columns[0], columns[1][: self.n_arms]):
             changed = changed - {"features"}
-        if fixed := changed & {"n_particles", "prior", "features", "season"}:
+        if fixed := changed & (
+            {"prior", "features", "season"} if self.settings.is_pooled else {"prior", "n_particles"}
+        ):
             raise ValueError(
                 f"the saved posterior depends on {' and '.join(sorted(fixed))}; leave that as it was saved"
             )
