@@ -37,7 +37,6 @@ def _logs():
     yield "bus stops, thinned", _thinned("bus_stops.csv", state="arrivals", bins=[1, 5]), None, "none"
     activities = "joblessness,school,training,FE,HE,employment"
     yield "school leavers, thinned", _thinned("mvad.csv", time="month", states=activities), None, "none"
-    yield "pumps", read_log(FOLDER / "pumps.csv", period="week"), None, "none"
     yield "housing", read_log(FOLDER / "housing.csv", period=6, features="sec"), 24, "none"
 
 
