@@ -46,7 +46,10 @@ def test_features_tell_it_of_arms_that_it_has_hardly_seen():
     env = gym.make("RMAB-CRE-v0", n_arms=200, budget=10, unlabeled_prob=0)
     pace, ages = 1 - env.unwrapped.problem.passive[:, 0, 0], {"age": np.full(200, 1)}
     features = np.column_stack([pace, np.random.default_rng(0).normal(size=200)])
-    told, untold = (RBStein(env, seed=0, features=given, policy="myopic").learn(75) for given in (features, None))
+    told, untold = (RBStein(env, seed=0, features=given, policy="myopic") for given in (features, None))
+    for step in record(RoundRobinAgent(env, seed=0), env, 75):
+        told.observe(*step)
+        untold.observe(*step)
     assert spearmanr(told.indices(ages), pace)[0] > 0.8 > spearmanr(untold.indices(ages), pace)[0]
 
 

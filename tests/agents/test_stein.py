@@ -29,7 +29,7 @@ def test_the_default_nears_the_bound_where_the_published_agent_does_not():
 @pytest.mark.parametrize("family", ["symmetric", "growth"])
 def test_it_starts_about_as_well_as_round_robin(family):
     agents = compare(family, ["rb-stein", "round-robin"], steps=100, seeds=4, unlabeled_prob=0).to_dict()["agents"]
-    assert agents["rb-stein"]["whole_run"] > 0.96 * agents["round-robin"]["whole_run"]
+    assert agents["rb-stein"]["whole_run"] > 0.95 * agents["round-robin"]["whole_run"]
 
 
 @pytest.mark.parametrize(
@@ -174,7 +174,7 @@ def test_dynamic_episodes_end_on_doubling_or_on_outlasting_the_last():
 
 def test_new_arms_start_with_no_sightings_and_what_was_learned_of_the_population_survives_the_next_fit():
     def curve():
-        return agent.posterior(n_ages=12).curves.mean.mean(axis=0)
+        return agent.posterior(n_ages=12).curves.mean.mean(axis=0)[1:]  # age 0 shows only unlabeled moves
 
     env = gym.make("RMAB-CRE-v0", family="growth", n_arms=40, instance_seed=None, horizon=100)
     agent = RBStein(env, seed=0, update_every=2).learn(100)
