@@ -20,7 +20,7 @@ from rmab_agents.inference.fit.transport import SHARED_SVGD
 from rmab_agents.inference.model.features import Encoding
 from rmab_agents.inference.model.population import Population
 from rmab_agents.inference.model.priors import Dirichlet, LogitNormal
-from rmab_agents.inference.model.sightings import Counts, Layout, Sightings
+from rmab_agents.inference.model.sightings import Layout, Sightings
 from rmab_agents.inference.samplers.metropolis import metropolis
 from rmab_agents.inference.samplers.particles import ParticleSettings, one_thread
 from rmab_agents.inference.samplers.per_arm import PerArmLearner
@@ -153,13 +153,7 @@ def _mean_arm(estimator: Estimator, posterior: Posterior, rng: np.random.Generat
             estimator.hyperprior.typical,
             np.tile(population.particles[:, :1], (1, _N_PARTICLES, 1, 1)),
         )
-        draws = metropolis(
-            starts,
-            Counts.of(1, posterior.sightings.records * [0, 1, 1, 1]),
-            typical.log_density,
-            typical.covariance,
-            rng,
-        )[0]
+        draws = metropolis(starts, posterior.sightings.as_one_arm(), typical.log_density, typical.covariance, rng)[0]
     else:
         draws = LogitNormal(centre, estimator.mean_covariance(posterior.sightings)).draw((200,), rng)
     period = int(posterior.sightings.period.max()) + 1

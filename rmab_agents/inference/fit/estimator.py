@@ -28,7 +28,7 @@ from rmab_agents.inference.model.population import (
     log_prior_weights,
 )
 from rmab_agents.inference.model.priors import LogitNormal, contrasts
-from rmab_agents.inference.model.sightings import Counts, Layout, Sightings
+from rmab_agents.inference.model.sightings import Layout, Sightings
 from rmab_agents.inference.samplers.metropolis import laplace
 from rmab_agents.inference.samplers.particles import ParticleSettings
 from rmab_agents.lanes import LANES
@@ -91,7 +91,7 @@ class Estimator:
         self.fit_map(sample, iterations, least_gain)
 
     def _fit_one_chain(self, sightings: Sightings, iterations: int) -> bool:
-        likelihood = KStepLikelihood(Counts.of(1, sightings.records * [0, 1, 1, 1]))
+        likelihood = KStepLikelihood(sightings.as_one_arm())
 
         def loss(parameters: Tensor) -> Tensor:
             chain = self.hyperprior.unpack(parameters).mean.softmax(dim=-1)
@@ -168,7 +168,7 @@ class Estimator:
 
     def mean_covariance(self, sightings: Sightings) -> Array:
         """The covariance of μ's estimate, by Laplace's approximation for one shared chain."""
-        counts = Counts.of(1, sightings.records * [0, 1, 1, 1])
+        counts = sightings.as_one_arm()
         return laplace(counts, self.chains().mean.numpy()[None], self.hyperprior.typical.covariance)[0]
 
     def fit_map(self, sample: Sample, iterations: int, least_gain: float = 0.0) -> bool:

@@ -91,6 +91,10 @@ class Sightings(NamedTuple):
     def records(self) -> Array:
         return np.stack(self[:4], axis=1)
 
+    def as_one_arm(self) -> "Counts":
+        """Their counts, as though one arm had had them all."""
+        return Counts.of(1, self.records * [0, 1, 1, 1])
+
     def take(self, which: Array) -> "Sightings":
         return Sightings(*(field[which] for field in self))
 
