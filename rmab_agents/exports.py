@@ -3,10 +3,10 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rmab_agents.storage import PathLike, atomic_file
 
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
+_NOT_IN_A_TITLE = re.compile(r"[\\/*?:\[\]\x00-\x1f]")
+_WIDEST = 38  # characters in a column
 
 
 def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -23,7 +25,7 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[A
     apostrophe. Only a workbook can stop a spreadsheet from dropping an id's leading zeros.
     """
     if Path(path).suffix.lower() == ".xlsx":
-        return _write_workbook(path, [header, *rows])
+        return write_workbook(path, header, {"Sheet": rows})
     text = io.StringIO()
     writer = csv.writer(text)
     for row in (header, *rows):
@@ -32,20 +34,78 @@ def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[A
         file.write(text.getvalue().encode("utf-8-sig"))
 
 
-def _write_workbook(path: PathLike, rows: Sequence[Sequence[Any]]) -> None:
+class Form(NamedTuple):
+    """What makes a workbook a form: a `column` to fill in from `choices`, and some columns that are `hidden`."""
+
+    column: str
+    choices: Sequence[str]
+    takes_numbers: bool
+    hidden: Sequence[str]
+
+
+def write_workbook(
+    path: PathLike, header: Sequence[str], sheets: Mapping[str, Iterable[Sequence[Any]]], form: Form | None = None
+) -> None:
+    """Each sheet prints across the width of a page, with its header on every page."""
     from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.styles import Alignment, Border, Font, Side
 
     book = Workbook()
+    book.remove(book.active)
+    wrapped, ruled = (
+        Alignment(wrap_text=True, vertical="center", horizontal="left"),
+        Border(bottom=Side("thin", color="999999")),
+    )
+    for name, rows in sheets.items():
+        sheet = _add_sheet(book, name, [header, *rows])
+        for cells in sheet.columns:
+            longest = max(len(str(cell.value)) for cell in cells)
+            sheet.column_dimensions[cells[0].column_letter].width = min(longest, _WIDEST) + 3
+            for cell in cells:
+                cell.alignment, cell.border = wrapped, ruled
+            cells[0].font = Font(bold=True)
+        sheet.freeze_panes, sheet.print_title_rows = "A2", "1:1"
+        sheet.sheet_properties.pageSetUpPr.fitToPage = True
+        sheet.page_setup.orientation, sheet.page_setup.fitToHeight = "landscape", 0
+        sheet.page_margins.left = sheet.page_margins.right = 0.4
+    if form is not None:
+        _make_form(book, list(header), form)
+    with atomic_file(path) as file:
+        book.save(file)
+
+
+def _add_sheet(book: Any, name: str, rows: Sequence[Sequence[Any]]) -> Any:
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    # A title has at most 31 characters, and openpyxl numbers one that is taken.
+    sheet = book.create_sheet(_NOT_IN_A_TITLE.sub(" ", name[:28]).strip(" '") or "sheet")
     for row, values in enumerate(rows, 1):
         for column, value in enumerate(values, 1):
-            cell = book.active.cell(row, column)
+            cell = sheet.cell(row, column)
             cell.value = ILLEGAL_CHARACTERS_RE.sub("\ufffd", value) if isinstance(value, str) else value
             if isinstance(value, str):
                 cell.data_type, cell.number_format = "s", "@"
-            book.active.column_dimensions[cell.column_letter].width = 16
-    with atomic_file(path) as file:
-        book.save(file)
+    return sheet
+
+
+def _make_form(book: Any, header: list[str], form: Form) -> None:
+    """The choices lie on a hidden sheet, since a list written into the rule can hold no comma."""
+    from openpyxl.utils import get_column_letter
+    from openpyxl.worksheet.datavalidation import DataValidation
+
+    sheets, letter = book.worksheets, get_column_letter(header.index(form.column) + 1)
+    choices = _add_sheet(book, "choices", [[choice] for choice in form.choices])
+    choices.sheet_state = "hidden"
+    for sheet in sheets:
+        rule = DataValidation("list", f"'{choices.title}'!$A$1:$A${len(form.choices)}", allow_blank=True)
+        rule.showErrorMessage, rule.error = not form.takes_numbers, "Choose from the list, or leave the cell empty."
+        rule.add(f"{letter}2:{letter}{sheet.max_row}")
+        sheet.add_data_validation(rule)
+        sheet.column_dimensions[letter].width = min(max(map(len, form.choices)), _WIDEST) + 10
+        for (cell,) in sheet[f"{letter}2:{letter}{sheet.max_row}"]:
+            cell.value, cell.number_format = None, "General" if form.takes_numbers else "@"
+        for name in form.hidden:
+            sheet.column_dimensions[get_column_letter(header.index(name) + 1)].hidden = True
 
 
 def write_png(path: PathLike, figure: "Figure") -> None:

@@ -16,9 +16,20 @@ Facts = dict[str, Any]
 
 
 def upgrade_model(facts: Facts, arrays: Arrays) -> None:
-    """In place. Format 1 held each arm's particles and its last sighting, which is a summarised model."""
-    if facts["format_version"] > 1:
-        return
+    """In place. Up to format 2 a row had only its period, so it is taken to fall at that period's start."""
+    if facts["format_version"] < 2:
+        _summarised_from_format_1(facts, arrays)
+    if facts["format_version"] < 3:
+        from rmab_agents.reading.times import Clock  # an agent opens without pandas
+
+        periods, clock = entry(arrays, "row_period", (None,)), Clock(**facts["clock"])
+        arrays["row_time"] = clock.days(periods) if clock.uses_dates else periods * clock.length
+        arrays["row_closed"] = np.zeros(len(periods), bool)
+        facts["fitted_to"] = facts["last_period"]
+
+
+def _summarised_from_format_1(facts: Facts, arrays: Arrays) -> None:
+    """It held each arm's particles and its last sighting."""
     n_arms = len(facts["arms"])
     facts |= {"is_summarised": True, "encoding": {"labels": {}, "numbers": {}}}
     facts["traits"] = {"arm": [], "feature": [], "text": []}

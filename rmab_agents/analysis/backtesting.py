@@ -1,6 +1,6 @@
 """Fit on the first part of a log, and judge on the rest (Artman et al., section 3.5)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
@@ -24,8 +24,9 @@ from rmab_agents.inference.fit.scope import Scope
 from rmab_agents.inference.model.population import Features
 from rmab_agents.inference.model.sightings import Layout
 from rmab_agents.inference.samplers.particles import one_thread
-from rmab_agents.reading.log import ContactLog, as_log
-from rmab_agents.reading.states import UNLABELED
+from rmab_agents.reading.contact_log import ContactLog
+from rmab_agents.reading.log import as_log
+from rmab_agents.reading.table import as_list
 from rmab_agents.storage import PathLike
 from rmab_gym.checks import Array
 
@@ -54,6 +55,7 @@ class Backtest:
         ranking: the `worth` of the visits that each rule picks within a period, and the model's `gain` over each
             rival as a `mean` and a 90% interval from `lower` to `upper`.
         log_loss_gain: the same for how far the model's log loss is below that of each arm's own history.
+        audit: as a plan's, for each column that was named.
     """
 
     split: str
@@ -67,6 +69,7 @@ class Backtest:
     reason: str
     ranking: dict[str, Any]
     log_loss_gain: dict[str, float]
+    audit: dict[str, Any]
 
     def to_dict(self) -> dict[str, Any]:
         fields = {name: value for name, value in vars(self).items() if name != "model"}
@@ -88,20 +91,27 @@ def backtest(
     season: str | float | None = None,
     svgd_steps: int | None = None,
     seed: int = 0,
+    audit: str | Sequence[str] = (),
     report: PathLike | None = None,
     progress: Callable[[float], None] | None = None,
     **read_options: Any,
 ) -> Backtest:
     """Fit on the periods before `split`, by default the log's middle, and score the sightings from then on.
 
-    `report` is an HTML file to write the result to, for people to read. The other arguments are `fit`'s. The
+    `report` is an HTML file to write the result to, for people to read. `audit` names columns by which to count
+    who would be listed at the log's end; the model never sees them. The other arguments are `fit`'s. The
     population is fitted before the split and never again, but each later sighting is predicted from all that came
     before its period.
     """
     if report is not None:
         reporting.check_target(report)
     advance_to = progress or (lambda share: None)
-    log = as_log(log, read_options)
+    audited = as_list(audit or ())
+    log = as_log(log, read_options, audited)
+    if absent := [name for name in audited if name not in {*log.details["feature"], *log.traits["feature"]}]:
+        raise ValueError(
+            f"--audit {absent[0]!r} is not a filled column of the log or the roster; give the file or frame that has it"
+        )
     first, last = int(log.period.min()), int(log.period.max())
     start = (first + last + 1) // 2 if split is None else log.clock.period_of(split, "--split")
     every = log.transitions()
@@ -148,7 +158,8 @@ def backtest(
 
     order = np.lexsort((np.random.default_rng(seed).random(len(paid)), forecast))
     bottom, top = np.array_split(paid[order], 2)
-    budget = log.during(start=start).budget()
+    current, recent = model.updated(log.during(start=start), []), log.during(start=start)
+    budget = min(recent.budget(), int(np.count_nonzero(~model.log.is_closed)))
     env = model.make_env(budget=budget, horizon=_SIMULATED_STEPS)
     planner = WhittleAgent(env, seed)
     unindexable = planner.keep_warnings()
@@ -166,10 +177,15 @@ def backtest(
             "The visits test the forecast of states. A plan ranks by the gain from contact, which no log can test."
             " The logged reward is that of those visited, so it cannot be set against the simulated mean of all arms."
         )
+    checked = {}
+    if audited and not log.is_closed.all():
+        checked = current.plan(
+            recent.working_budget(), log=log.keeping(log.visits.period == last), audit=audited
+        ).attrs["audit"]
     judged = *verdict, ranking.to_dict(), verdicts.interval(forecast_gain)
-    result = Backtest(log.clock.label(start), len(paid), budget, log_loss, reward, notes, model, *judged)
+    result = Backtest(log.clock.label(start), len(paid), budget, log_loss, reward, notes, model, *judged, checked)
     if report is not None:
-        material = reporting.Material(model, model.updated(log.during(start=start), []), visits, contacts, _N_COUNTED)
+        material = reporting.Material(model, current, visits, contacts, _N_COUNTED)
         reporting.write(report, result.to_dict(), material)
     advance_to(1.0)
     return result
@@ -185,7 +201,7 @@ def _better_split(log: ContactLog, periods: Array) -> str:
 
 def _known_in_time(log: ContactLog, start: int) -> ContactLog:
     """`log` from `start` on, less the features that came too late for their arm's first forecast."""
-    seen = log.take(log.state != UNLABELED)
+    seen = log.seen
     first = pd.Series(seen.period).groupby(np.array(log.arms, object)[seen.arm]).min()
     in_time = (log.traits["since"] < start) | (log.traits["since"] <= log.traits["arm"].map(first).astype(float))
     return replace(log.during(start=start), traits=log.traits[in_time])
@@ -202,7 +218,7 @@ def _pooled_laws(log: ContactLog, layout: Layout, start: int) -> Array:
 
 def _history_laws(log: ContactLog, common: Array, start: int) -> Array:
     """`[transitions, states]`: each arm's own frequencies so far, shrunk to `common` as best suits the fitted part."""
-    seen = log.take(log.state != UNLABELED)
+    seen = log.seen
     found = np.eye(len(common))[seen.state]
     totals = found.cumsum(axis=0) - found
     totals -= totals[np.searchsorted(seen.arm, seen.arm)]
@@ -219,8 +235,9 @@ def _simulate(agent: Agent, model: Model, seed: int) -> tuple[float, Array]:
     """After a burn-in: the reward per arm reached, or per arm and step under "maintain"; and each arm's visits."""
     steps = play(agent, agent.env, agent.env.reset(seed=seed)[0], _SIMULATED_STEPS - 1)
     reward, reached = 0.0, np.zeros(model.n_arms)
+    is_open = ~model.log.is_closed
     for step in islice(steps, _SIMULATED_STEPS // 2, None):
         reward += step.reward
-        reached += step.observation["mask"]
-    n_paid = max(reached.sum(), 1e-9) if model.objective == "collect" else model.n_arms * _N_COUNTED
+        reached[is_open] += step.observation["mask"]
+    n_paid = max(reached.sum(), 1e-9) if model.objective == "collect" else is_open.sum() * _N_COUNTED
     return float(reward / n_paid), reached

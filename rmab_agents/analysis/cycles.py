@@ -1,6 +1,6 @@
 """The cycles that have names. A loaded model needs them, so they are apart from the fitting, which needs Torch."""
 
-from rmab_agents.reading.log import ContactLog
+from rmab_agents.reading.contact_log import ContactLog
 
 DAYS = {"week": 7.0, "year": 365.2425}
 _PERIOD_DAYS = {"day": 1.0, "week": 7.0, "month": DAYS["year"] / 12}

@@ -1,5 +1,6 @@
 """The warnings of a fit: what the log cannot tell, and where it speaks against the model."""
 
+import shlex
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from rmab_agents.inference.fit.estimator import Estimator
 from rmab_agents.inference.model.features import Encoding
 from rmab_agents.inference.model.sightings import Layout, Sightings
 from rmab_agents.planning.estimates import Estimate
-from rmab_agents.reading.log import ContactLog
+from rmab_agents.reading.contact_log import ContactLog
 from rmab_agents.reading.states import UNLABELED
 from rmab_gym.checks import Array
 from rmab_gym.problem import CONTACTS
@@ -49,6 +50,14 @@ def of_the_fit(log: ContactLog, contact: str, objective: str, converged: bool) -
         found.append(
             f"These states never appear in the log, so their rows are guesses: {', '.join(unseen)}."
             " Check the spelling in --states, or the edges in --bins."
+        )
+    closing = set(log.visits.state[log.visits.closed].tolist())
+    if final := [
+        log.states[state] for state in sorted(set(log.seen.state.tolist()) - set(moves.last_state.tolist()) - closing)
+    ]:
+        found.append(
+            f"No sighting ever follows {', '.join(map(repr, final))}, so that row of the matrix is a guess, and such"
+            f" arms are still listed. If it ends a case, add --closed {shlex.quote(','.join(final))}."
         )
     if np.ptp(moves.gap) == 0 and (moves.gap[0] > 0 or (contact != "none" and moves.contacted.all())):
         advice = (
@@ -95,7 +104,7 @@ def contrast(log: ContactLog, worth: Array) -> Contrast | None:
     last sighting that this contact cannot have changed: its state, its distance and whether it was a contact.
     If contacts were given at random, that is their effect. The error allows for repeated sightings of an arm.
     """
-    seen = log.take(log.state != UNLABELED)
+    seen = log.seen
     rows = np.flatnonzero(np.diff(seen.arm, prepend=-1) == 0)
     is_next_day = seen.period[rows] - seen.period[rows - 1] == 1
     treated = is_next_day & seen.contacted[rows - 1]

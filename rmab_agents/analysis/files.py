@@ -12,13 +12,24 @@ from rmab_agents.inference.model import packing
 from rmab_agents.inference.model.features import Encoding
 from rmab_agents.inference.model.sightings import Layout
 from rmab_agents.planning.estimates import Estimate
-from rmab_agents.reading.log import ContactLog
+from rmab_agents.reading.contact_log import ContactLog
+from rmab_agents.reading.entries import Entries
 from rmab_agents.reading.times import Clock
 from rmab_agents.reading.traits import no_traits
 from rmab_gym.checks import Array
 
-_FACTS = ("contact", "pooling", "objective", "budget", "last_period", "n_transitions", "log_likelihood", "warnings")
-_ROW_TYPES = {"arm": np.int32, "period": np.int64, "state": np.int8, "contacted": np.bool_}
+_FACTS = (
+    "contact",
+    "pooling",
+    "objective",
+    "budget",
+    "fitted_to",
+    "last_period",
+    "n_transitions",
+    "log_likelihood",
+    "warnings",
+)
+_ROW_TYPES = dict(zip(Entries._fields, (np.int32, float, np.int64, np.int8, bool, bool), strict=True))
 
 
 def save(model: FittedArms, path: storage.PathLike) -> None:
@@ -27,7 +38,7 @@ def save(model: FittedArms, path: storage.PathLike) -> None:
     facts |= {"clock": asdict(log.clock), "encoding": asdict(model.encoding)}
     facts["traits"] = {name: log.traits[name].tolist() for name in texts}
     arrays = {name: getattr(model, name) for name in ("rewards", "population", "particle_set", "attempts")}
-    arrays |= {f"row_{name}": getattr(log, name).astype(kind) for name, kind in _ROW_TYPES.items()}
+    arrays |= {f"row_{name}": getattr(log.visits, name).astype(kind) for name, kind in _ROW_TYPES.items()}
     arrays |= {f"trait_{name}": log.traits[name].to_numpy(float) for name in ("number", "since")}
     arrays |= {} if model.effect is None else {"effect": np.stack(model.effect)}
     storage.save_archive(path, "model", facts, arrays | packing.pack_population(model.prior))
@@ -56,9 +67,8 @@ def load(path: storage.PathLike) -> dict[str, Any]:
 
 def _log(facts: dict[str, Any], arrays: dict[str, Array]) -> ContactLog:
     shape = arrays["row_arm"].shape[:1]
-    arm, period, state, contacted = (
-        storage.entry(arrays, f"row_{name}", shape).astype(np.int64) for name in _ROW_TYPES
-    )
+    rows = Entries(*(storage.entry(arrays, f"row_{name}", shape).astype(kind) for name, kind in _ROW_TYPES.items()))
+    arm, state = rows.arm.astype(np.int64), rows.state.astype(np.int64)
     if not (np.isin(arm, range(len(facts["arms"]))).all() and np.isin(state, range(-1, len(facts["states"]))).all()):
         raise storage.DamagedArray("a sighting is out of range")
     fields = facts["traits"] | {name: arrays[f"trait_{name}"] for name in ("number", "since")}
@@ -66,5 +76,5 @@ def _log(facts: dict[str, Any], arrays: dict[str, Array]) -> ContactLog:
         raise storage.DamagedArray("the features do not line up")
     traits = pd.DataFrame(fields) if len(fields["arm"]) else no_traits()
     clock = Clock(facts["clock"]["uses_dates"], facts["clock"]["period"])
-    rows = arm, period, state, contacted > 0
-    return ContactLog(facts["arms"], facts["states"], *rows, traits, clock, facts["read_options"], {}, []).merged()
+    visits = rows._replace(arm=arm, state=state).merged(rows.time)
+    return ContactLog(facts["arms"], facts["states"], visits, traits, clock, facts["read_options"])

@@ -13,8 +13,7 @@ from rmab_agents.inference.model.gaps import success_rates
 from rmab_agents.inference.model.population import Population
 from rmab_agents.inference.model.sightings import Layout, Sightings
 from rmab_agents.planning.estimates import Estimate
-from rmab_agents.reading.ids import as_known
-from rmab_agents.reading.log import ROW_FIELDS, ContactLog
+from rmab_agents.reading.contact_log import ContactLog
 from rmab_agents.reading.states import UNLABELED
 from rmab_agents.reading.times import Clock
 from rmab_gym.checks import Array
@@ -36,6 +35,7 @@ class FittedArms:
         particle_set: `[arms]`, each arm's set of the prior's particles. Set 0 is for an arm with none of its own.
         attempts: `[arms, 2]`, how often each arm was tried and reached.
         budget: the log's mean number of contacts per period.
+        fitted_to, last_period: the last period that the fit saw, and the last of any row.
         log_likelihood: of the log's transitions under the fitted arms.
     """
 
@@ -52,6 +52,7 @@ class FittedArms:
     particle_set: Array
     attempts: Array
     budget: int
+    fitted_to: int
     last_period: int
     n_transitions: int
     log_likelihood: float
@@ -122,59 +123,38 @@ class FittedArms:
             means[self.particle_set == 0] = self.population[0]  # which set 0's few particles only stand for
         return np.stack(np.broadcast_arrays(*self.layout.matrices(means)), axis=1)
 
+    @cached_property
+    def gaps(self) -> Array:
+        return self.log.transitions().gap
+
+    @cached_property
+    def usual_gap(self) -> int:
+        return int(np.median(self.gaps)) if len(self.gaps) else self.n_arms // self.budget
+
     def updated(self, newer: ContactLog, notes: list[str]) -> Self:
         """The same population, with the rows, arms and features of `newer` too. A row that is here counts once."""
-        known = self.log
-        if (newer.states, newer.clock) != (known.states, known.clock):
-            raise ValueError(
-                "the newer log has other states or periods than the model; read it as the first was, or fit again"
-            )
-        ids = as_known(newer.arms, known.arms, notes)
-        arms = list(dict.fromkeys([*known.arms, *ids]))
-        n_new = len(arms) - self.n_arms
-        newer = replace(newer, arm=pd.Index(arms).get_indexer(ids)[newer.arm])
-        notes += _lowered_states(known, newer)
+        newer = newer.among(self.arms, notes)
+        known = pd.Index(newer.arms).get_indexer(self.arms)
+
+        def for_all(values: Array, default: float = 0) -> Array:
+            every = np.full((len(newer.arms), *values.shape[1:]), default, values.dtype)
+            every[known] = values
+            return every
+
         if self.is_summarised:
-            counted = np.pad(
-                np.where(self.last_state == UNLABELED, -np.inf, self.last_seen), (0, n_new), constant_values=-np.inf
-            )
-            is_new_attempt = (newer.period > self.last_period) | (newer.arm >= self.n_arms)
-            newer = newer.take(np.where(newer.state == UNLABELED, is_new_attempt, newer.period >= counted[newer.arm]))
-        traits = newer.traits.assign(arm=newer.traits["arm"].map(dict(zip(newer.arms, ids, strict=True))))
-        # A roster speaks for today. Otherwise an arm's first value stands.
-        traits = (
-            pd.concat([traits, known.traits]).sort_values("since", kind="stable").drop_duplicates(["arm", "feature"])
-        )
-        rows: dict[str, Any] = {
-            name: np.concatenate([getattr(known, name), getattr(newer, name)]) for name in ROW_FIELDS
-        }
-        log = replace(known, arms=arms, traits=traits, **rows).merged()
+            first, visits = self.log.during(stop=self.fitted_to + 1).last_sightings(), newer.visits
+            counted_to = for_all(np.where(first[0] == UNLABELED, -np.inf, first[1]), -np.inf)[visits.arm]
+            is_failure = (visits.state == UNLABELED) & ~visits.closed
+            is_new_attempt = (visits.period > self.fitted_to) | ~np.isin(visits.arm, known)
+            newer = newer.keeping(np.where(is_failure, is_new_attempt, visits.period >= counted_to))
+        log = self.log.followed_by(newer, notes)
         return replace(
             self,
             log=log,
-            particle_set=np.pad(self.particle_set, (0, n_new)),
-            attempts=log.attempts() + np.pad(self.attempts - known.attempts(), ((0, n_new), (0, 0))),
-            last_period=int(newer.period.max(initial=self.last_period)),
+            particle_set=for_all(self.particle_set),
+            attempts=log.attempts() + for_all(self.attempts - self.log.attempts()),
+            last_period=int(log.period.max(initial=self.last_period)),
         )
-
-
-def _lowered_states(known: ContactLog, newer: ContactLog) -> list[str]:
-    """A note on entries of `newer` that may be corrections, or second visits. Both logs number their arms alike."""
-    if not (len(known.arm) and len(newer.arm)):
-        return []
-    span = np.ptp(np.concatenate([known.period, newer.period])) + 1
-    known_keys, keys = (log.arm * span + log.period for log in (known, newer))
-    match = np.searchsorted(known_keys, keys).clip(max=len(known_keys) - 1)
-    lower = np.flatnonzero(
-        (known_keys[match] == keys) & (newer.state != UNLABELED) & (newer.state < known.state[match])
-    )
-    if not len(lower):
-        return []
-    arm, when = known.arms[newer.arm[lower[0]]], known.clock.label(newer.period[lower[0]])
-    return [
-        f"{len(lower):,} visit(s) have a lower state in the newer log than in the model, such as {arm!r} at {when}."
-        " The higher one was kept; if these are corrections, fit again."
-    ]
 
 
 def sightings_of(log: ContactLog, layout: Layout) -> Sightings:
@@ -187,14 +167,15 @@ def feature_table(log: ContactLog, encoding: Encoding | None = None) -> pd.DataF
     columns, by_feature = {}, dict(iter(log.traits.groupby("feature")))
     for name in log.options.get("features", []):
         values = by_feature.get(name, log.traits[:0]).set_index("arm")
-        has_numbers = _holds_numbers(values) if encoding is None else name in encoding.numbers
-        column = (
-            values["number"].astype(float)
-            if has_numbers
-            else values["text"].astype(object).map(str.casefold).astype(object)
-        )
-        columns[name] = column.reindex(log.arms)
+        columns[name] = typed(values, None if encoding is None else name in encoding.numbers).reindex(log.arms)
     return pd.DataFrame(columns, index=log.arms)
+
+
+def typed(values: pd.DataFrame, has_numbers: bool | None = None) -> pd.Series:
+    """The `number` or the `text` of each of `values`. By default, whichever suits them."""
+    if _holds_numbers(values) if has_numbers is None else has_numbers:
+        return values["number"].astype(float)
+    return values["text"].astype(object).map(str.casefold).astype(object)
 
 
 def _holds_numbers(values: pd.DataFrame) -> bool:

@@ -25,8 +25,10 @@ from rmab_agents.inference.samplers.metropolis import metropolis
 from rmab_agents.inference.samplers.particles import ParticleSettings, one_thread
 from rmab_agents.inference.samplers.per_arm import PerArmLearner
 from rmab_agents.planning.estimates import Estimate
-from rmab_agents.reading.log import ContactLog, as_log
+from rmab_agents.reading.contact_log import ContactLog
+from rmab_agents.reading.log import as_log
 from rmab_agents.reading.options import as_rewards
+from rmab_agents.reading.traits import no_traits
 from rmab_gym import checks
 from rmab_gym.checks import Array
 from rmab_gym.problem import CONTACTS
@@ -76,7 +78,7 @@ def fit(
     svgd = _OWN_SVGD if pooling == "none" else replace(SHARED_SVGD, svgd_steps=_SHARED_STEPS)
     if svgd_steps is not None:
         svgd = replace(svgd, svgd_steps=checks.whole_number("--svgd-steps", svgd_steps, 0))
-    log = as_log(log, read_options)
+    log = replace(as_log(log, read_options), details=no_traits())
     layout = Layout(len(log.states), contact)
     sightings = sightings_of(log, layout)
     worth = as_rewards(rewards, layout.n_states, f"states {', '.join(log.states)}")
@@ -138,6 +140,7 @@ def fit(
         particle_set=sets,
         attempts=log.attempts(),
         budget=log.budget(),
+        fitted_to=int(log.period.max()),
         last_period=int(log.period.max()),
         n_transitions=len(sightings.arm),
         log_likelihood=log_likelihood,
@@ -183,5 +186,5 @@ def _each_alone(
 
 
 def _summary(log: ContactLog) -> ContactLog:
-    """Each arm's last sighting, or if it has none, its first attempt."""
-    return log.take(log.period == log.last_sightings()[1][log.arm])
+    """Each arm's rows from its last sighting on."""
+    return log.keeping(log.visits.period >= log.last_sightings()[1][log.visits.arm])

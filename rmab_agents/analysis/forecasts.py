@@ -1,61 +1,95 @@
-"""What a contact with each arm would find in a coming period."""
+"""What a contact with each arm would find in the coming periods, and what it is worth."""
 
-from dataclasses import dataclass
-from functools import cached_property
+import copy
+from typing import Self
 
 import numpy as np
 import scipy.special
 
 from rmab_agents.analysis.fitted import FittedArms
 from rmab_agents.inference.filter.picks import by_worth, quantile_picks
+from rmab_agents.inference.model.calendar import TREND
 from rmab_agents.planning.beliefs import Dynamics, advance
 from rmab_agents.planning.estimates import Estimate
-from rmab_agents.reading.log import ContactLog
-from rmab_agents.reading.states import UNLABELED
+from rmab_agents.planning.planner import Leaders
 from rmab_agents.reading.strays import MAX_SPAN
 from rmab_gym.checks import Array
 
 _N_PICKS = 32
+#: Under cycles, indices are worked out again after this many periods.
+_HELD_FOR = 10
 
 
-@dataclass(frozen=True)
 class Outlook:
-    """Every arm of `model` in `period`. Each chain is held as a sighting in that period would see it."""
+    """Every arm of `model` in `period`, which may be moved on. A chain is held as a sighting then would see it."""
 
-    model: FittedArms
-    period: int
+    def __init__(self, model: FittedArms, period: int) -> None:
+        self.model, self.period, self._start = model, period, period
+        last, n_states = model.log.seen.last(np.ones(len(model.log.seen.arm), bool)), len(model.states)
+        self._n_heads = 1 if model.contact == "restart" else n_states
+        self._has_looks = model.contact != "none" and not last.contacted.all()
+        origin = np.zeros(model.n_arms, np.int64)
+        origin[last.arm] = np.where(
+            ~last.contacted & self._has_looks, self._n_heads + last.state, last.state % self._n_heads
+        )
+        # The chance that each arm set out from each row of `Dynamics.starts`.
+        self._origins = np.eye(self._n_heads + self._has_looks * n_states)[origin]
+        # An arm never seen is taken to be in its long-run law, which no starting state affects.
+        self._seen_at = np.full(model.n_arms, period - MAX_SPAN - 1)
+        self._seen_at[last.arm] = last.period
+        self._weights = model.posterior.weights(period)
+        self._leaders: dict[int, Leaders] = {}
 
-    @cached_property
-    def has_looks(self) -> bool:
-        return self.model.contact != "none" and not self._last.contacted.all()
+    def copy(self) -> Self:
+        """With contacts of its own, and the same indices."""
+        twin = copy.copy(self)
+        twin._origins, twin._seen_at = self._origins.copy(), self._seen_at.copy()
+        return twin
 
-    @cached_property
-    def origin(self) -> Array:
-        """`[arms]`: the row of `Dynamics.starts` from which each arm set out."""
-        layout, origin = self.model.layout, np.zeros(self.model.n_arms, np.int64)
-        n_heads = 1 if layout.contact == "restart" else layout.n_states
-        was_look = ~self._last.contacted & self.has_looks
-        origin[self._last.arm] = np.where(was_look, n_heads + self._last.state, self._last.state % n_heads)
-        return origin
+    def rank(self, arms: Array, budget: int, n_wanted: int) -> None:
+        """Name the arms that `indices` is for, and about how many of them will be listed."""
+        self._ranked = arms, budget, n_wanted
 
-    @cached_property
-    def gap(self) -> Array:
-        """`[arms]`. An arm never seen is taken to be in its long-run law, which no starting state affects."""
-        gap = np.full(self.model.n_arms, MAX_SPAN)
-        gap[self._last.arm] = np.maximum(self.period - self._last.period - 1, 0)
-        return gap
+    @property
+    def is_indexable(self) -> bool:
+        return all(leaders.is_indexable for leaders in self._leaders.values())
+
+    def indices(self, scale: Array) -> Array:
+        """As `Leaders.indices` gives them."""
+        (arms, budget, n_wanted), model = self._ranked, self.model
+        if (model.contact, model.objective) == ("none", "maintain"):  # a contact changes nothing
+            return np.zeros(len(arms))
+        stretch = (self.period - self._start) // _HELD_FOR * bool(model.prior.coefficients[:, TREND + 1 :].any())
+        if stretch not in self._leaders:
+            self._leaders[stretch] = Leaders(*self.dynamics(arms, model.contact_prob[arms]), budget, n_wanted)
+        return self._leaders[stretch].indices(self._origins[arms], self._gap[arms], scale)
+
+    def contact(self, arms: Array) -> None:
+        """Take `arms` to be reached now, in a state that is not yet known."""
+        found = np.ones((len(arms), 1))
+        if self._n_heads > 1:
+            shift = self._shifts()[0]
+            found = np.concatenate(
+                [
+                    np.einsum(
+                        "ap,aps->as", self._weights[some], self._laws(some, self._particles(some), shift[some, None])
+                    )
+                    for some in self._parts(arms)
+                ]
+            )
+        self._origins[arms], self._seen_at[arms] = 0, self.period
+        self._origins[arms, : self._n_heads] = found
 
     def reward(self, arms: Array) -> Estimate:
         """The expected worth of the state that each of `arms` would be found in."""
-        particles, parts = self.model.prior.particles, []
-        for some in np.array_split(arms, 1 + len(arms) * particles[0].size // (1 << 21)):
-            chains, weights = particles[self.model.particle_set[some]], self._weights[some]
-            shift, error = (part[some, None] for part in self._shifts)
-            worth = self._worth(some, chains, shift)
-            picked = np.take_along_axis(
-                chains, quantile_picks(weights, worth.argsort(axis=1), _N_PICKS)[..., None, None], axis=1
-            )
-            _, lower, upper = Estimate.of(self._worth(some, picked, shift + error * _SCATTER))
+        shifts, parts = self._shifts(), []
+        for some in self._parts(arms):
+            chains, weights = self._particles(some), self._weights[some]
+            shift, error = (part[some, None] for part in shifts)
+            worth = self._laws(some, chains, shift) @ self.model.rewards
+            picks = quantile_picks(weights, worth.argsort(axis=1), _N_PICKS)
+            picked = np.take_along_axis(chains, picks[..., None, None], axis=1)
+            _, lower, upper = Estimate.of(self._laws(some, picked, shift + error * _SCATTER) @ self.model.rewards)
             mean = (weights * worth).sum(axis=1)
             parts.append([mean, np.minimum(lower, mean), np.maximum(upper, mean)])
         return Estimate(*np.concatenate(parts, axis=1))
@@ -63,41 +97,40 @@ class Outlook:
     def dynamics(self, arms: Array, contact_prob: Array) -> tuple[Dynamics, Array]:
         """Equally weighted particles for each distinct kind among `arms`, and each arm's kind."""
         model, sets = self.model, self.model.particle_set[arms]
-        order = by_worth(model.prior, model.layout, self._usual_gap, model.action_rewards)
+        order = by_worth(model.prior, model.layout, model.usual_gap, model.action_rewards)
         picks = quantile_picks(self._weights[arms], order, _N_PICKS)
-        traits = np.column_stack([sets, self._shifts[0][arms], contact_prob, picks])
+        traits = np.column_stack([sets, self._shifts()[0][arms], contact_prob, picks])
         _, first, kind = np.unique(traits, axis=0, return_index=True, return_inverse=True)
         chains = model.prior.shifted(model.prior.particles[sets[first, None], picks[first]], traits[first, 1:2])
         rewards = np.broadcast_to(model.action_rewards, (len(first), 2, len(model.states)))
         known = rewards, np.ones((len(first), 1)), contact_prob[first]
         return Dynamics(
-            *model.layout.matrices(chains), *known, has_looks=self.has_looks, usual_wait=self._usual_gap + 1
+            *model.layout.matrices(chains), *known, has_looks=self._has_looks, usual_wait=model.usual_gap + 1
         ), kind
 
-    @cached_property
-    def _last(self) -> ContactLog:
-        return self.model.log.last_rows(self.model.log.state != UNLABELED)
+    @property
+    def _gap(self) -> Array:
+        return (self.period - self._seen_at - 1).clip(0, MAX_SPAN)
 
-    @cached_property
-    def _weights(self) -> Array:
-        return self.model.posterior.weights(self.period)
-
-    @cached_property
     def _shifts(self) -> tuple[Array, Array]:
         """An arm never seen has the season of one seen after the usual gap."""
-        return self.model.posterior.shifts(self.period, np.where(self.gap == MAX_SPAN, self._usual_gap, self.gap))
+        return self.model.posterior.shifts(
+            self.period, np.where(self._gap == MAX_SPAN, self.model.usual_gap, self._gap)
+        )
 
-    @property
-    def _usual_gap(self) -> int:
-        gaps = self.model.posterior.sightings.gap
-        return int(np.median(gaps)) if len(gaps) else self.model.n_arms // self.model.budget
+    def _parts(self, arms: Array) -> list[Array]:
+        """Few enough at a time that their particles fit in memory."""
+        return np.array_split(arms, 1 + len(arms) * self.model.particles[0].size // (1 << 21))
 
-    def _worth(self, arms: Array, chains: Array, shifts: Array) -> Array:
-        """`[arms, particles]`."""
+    def _particles(self, arms: Array) -> Array:
+        return self.model.particles[self.model.particle_set[arms]]
+
+    def _laws(self, arms: Array, chains: Array, shifts: Array) -> Array:
+        """`[arms, particles, states]`."""
         passive, active = self.model.layout.matrices(self.model.prior.shifted(chains, shifts))
-        each = np.arange(len(arms))
-        starts = np.concatenate([active, passive], axis=2)[each, :, self.origin[arms]]
-        return advance(starts, passive, each, self.gap[arms]) @ self.model.rewards
+        rows = np.concatenate([active, passive], axis=2) if self._has_looks else active
+        starts = (self._origins[arms, None, None] @ rows)[:, :, 0]
+        return advance(starts, passive, np.arange(len(arms)), self._gap[arms])
 
 
 # Normal scores in an order that has nothing to do with that of the picks.

@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from rmab_agents.analysis.fitted import feature_table
-from rmab_agents.reading.log import ContactLog
+from rmab_agents.analysis.fitted import typed
+from rmab_agents.reading.contact_log import ContactLog
 from rmab_gym.checks import Array
 
 LEAST_ARMS = 5
@@ -16,22 +16,26 @@ _REST = "all others"
 
 
 def by_feature(log: ContactLog, most: int | None = None) -> dict[str, pd.Categorical]:
-    """For each feature, each arm's group: its label, or a band of numbers. `most` keeps only the largest."""
-    groups = {}
-    for name, values in feature_table(log).items():
-        given = log.traits[log.traits["feature"] == name].set_index("arm")["text"].reindex(log.arms)
-        spelling = given.groupby(values).first()
-        is_measured = values.dtype.kind == "f" and len(spelling) > _MOST_CODES
-        labels = _bands(values, spelling) if is_measured else pd.Categorical(values.map(spelling), spelling.unique())
-        groups[name] = _large_enough(labels, most)
-    return groups
+    """For each feature, each arm's group. `most` keeps only the largest."""
+    tables = {name: log.traits[log.traits["feature"] == name] for name in log.options.get("features", [])}
+    return {
+        name: large_enough(of_values(rows.set_index("arm").reindex(log.arms)), most) for name, rows in tables.items()
+    }
+
+
+def of_values(given: pd.DataFrame) -> pd.Categorical:
+    """From each arm's `text` and `number`, its label or its band of numbers."""
+    values = typed(given.dropna(subset="text")).reindex(given.index)
+    spelling = given["text"].groupby(values).first()
+    is_measured = values.dtype.kind == "f" and len(spelling) > _MOST_CODES
+    return _bands(values, spelling) if is_measured else pd.Categorical(values.map(spelling), spelling.unique())
 
 
 def by_last_state(log: ContactLog) -> pd.Categorical:
-    return _large_enough(pd.Categorical.from_codes(log.last_sightings()[0], log.states))
+    return large_enough(pd.Categorical.from_codes(log.last_sightings()[0], log.states))
 
 
-def _large_enough(labels: pd.Categorical, most: int | None = None) -> pd.Categorical:
+def large_enough(labels: pd.Categorical, most: int | None = None) -> pd.Categorical:
     """The largest groups, in their order. Blanks and small groups make one more, or are left out if still too few."""
     sizes = labels.value_counts()
     largest = sizes[sizes >= LEAST_ARMS].nlargest(most or len(sizes)).index

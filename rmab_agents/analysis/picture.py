@@ -12,7 +12,7 @@ from rmab_agents.analysis.findings import mean_laws
 from rmab_agents.analysis.fitted import sightings_of
 from rmab_agents.analysis.model import Model
 from rmab_agents.exports import legible, write_png
-from rmab_agents.reading.log import ContactLog
+from rmab_agents.reading.contact_log import ContactLog
 from rmab_agents.storage import PathLike
 from rmab_gym.checks import Array
 

@@ -84,22 +84,33 @@ def _forecast_bands(visits: verdicts.Visits) -> list[dict[str, Any]]:
     ]
 
 
-def _reach(material: Material, budget: int) -> dict[str, Any]:
+def _reach(material: Material, budget: int) -> dict[str, Any] | None:
     """By group: who is on the next list, and who gets the contacts in the log and in the simulation."""
     model, log, simulated = material.current, material.current.log, material.simulated_contacts
-    plan, tried = model.plan(budget), log.attempts()[:, 0]
+    if log.is_closed.all():
+        return None
+    plan, tried, is_open = model.plan(budget), log.attempts()[:, 0], ~log.is_closed
     arms = pd.DataFrame(
         {
             "n_arms": 1,
             "listed": pd.Index(model.arms).isin(plan["arm"]),
             "logged": tried / max(1, tried.sum()),
             "simulated": simulated / max(1, simulated.sum()),
-            "never": simulated == 0,
+            "never": (simulated == 0) & ~material.fitted.log.is_closed,
         }
-    )
+    )[is_open]
     groupings = groups.by_feature(log, _MOST_ROWS) or {"state last found": groups.by_last_state(log)}
     tables = {
-        name: arms.groupby(group, observed=True).sum().reset_index(names="group").to_dict("records")
+        name: arms.groupby(groups.large_enough(group[is_open]), observed=True)
+        .sum()
+        .reset_index(names="group")
+        .to_dict("records")
         for name, group in groupings.items()
     }
-    return {"date": plan.attrs["date"], "n_listed": len(plan), "n_never": int(arms["never"].sum()), "tables": tables}
+    return {
+        "date": plan.attrs["date"],
+        "n_open": len(arms),
+        "n_listed": len(plan),
+        "n_never": int(arms["never"].sum()),
+        "tables": tables,
+    }

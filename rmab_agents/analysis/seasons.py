@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from rmab_agents.analysis.cycles import DAYS, named_cycles
 from rmab_agents.inference.fit.scope import Scope
-from rmab_agents.reading.log import ContactLog
+from rmab_agents.reading.contact_log import ContactLog
 
 # A cycle that the log has not nearly been through cannot be told from a trend.
 _LEAST_OF_A_CYCLE = 0.85

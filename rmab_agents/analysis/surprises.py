@@ -26,9 +26,10 @@ class _Change(NamedTuple):
     example: int  # an arm of the group
 
 
-def caught_up(model: FittedArms, fitted_to: int, notes: list[str]) -> FittedArms:
-    """`model`, with its random effects chosen again if the sightings after `fitted_to` show a shared change."""
-    if model.is_summarised:
+def caught_up(model: FittedArms, notes: list[str]) -> FittedArms:
+    """`model`, with its random effects chosen again if the sightings after the fit show a shared change."""
+    fitted_to = model.fitted_to
+    if model.is_summarised and len(model.gaps):
         notes += _overtaxed_arms(model)
     change = _change_in_words(model, fitted_to)
     if change is None:

@@ -101,28 +101,3 @@ def _contact(model: FittedArms) -> list[str]:
         finding = "makes no clear difference" if lower <= 0 <= upper else change
         sentences.append(f"A contact that finds “{state}” {finding} (90% interval {lower:+,.2f} to {upper:+,.2f}).")
     return [*sentences, EFFECT_CAVEAT]
-
-
-def reason(model: FittedArms, wait: int | None, index: float, times_usual: float, is_due: bool) -> str:
-    """Why an arm is on a plan.
-
-    Args:
-        wait: the periods since it was last reached, or None if it never was.
-        times_usual: its expected reward over the mean of the log's visits, or NaN if that says nothing.
-        is_due: whether it is listed only because of `max_age`.
-    """
-    if is_due:
-        why = "due under --max-age"
-    elif (model.contact, model.objective) == ("none", "maintain"):
-        why = "among the longest waits"
-    elif index < -1e-6:
-        why = "fills the budget, though it could wait"
-    elif model.objective == "maintain":
-        why = "among those a contact should help most"
-    elif np.isnan(times_usual):
-        why = "among the best to visit now"
-    elif times_usual >= 1.05:
-        why = f"expect {times_usual:.1f} times the usual visit"
-    else:
-        why = "no more than the usual visit, but among the best left"
-    return f"{'never reached' if wait is None else f'waited {counted(wait, model.clock.unit)}'}; {why}"

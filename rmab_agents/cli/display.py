@@ -14,9 +14,10 @@ from rich.progress import BarColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
 if TYPE_CHECKING:
-    from rmab_agents.reading.log import ContactLog
+    from rmab_agents.reading.contact_log import ContactLog
 
 _WIDE = 120  # columns that a plan needs to have its reasons beside it
+_MOST_ROWS = 200
 
 
 def say(text: str = "", *, stderr: bool = False, style: str | None = None) -> None:
@@ -105,32 +106,82 @@ def show_fit(fit: dict[str, Any]) -> None:
 
 
 def show_plan(plan: dict[str, Any]) -> None:
+    contacts, columns = plan["contacts"], list(plan["contacts"][0])
+    own = columns[: columns.index("last_contact")]
     rows = [
         [
-            *(str(row[key]) for key in ("rank", "arm")),
+            *(str(row[key]) for key in own),
             *(row[key] or "never seen" for key in ("last_contact", "last_state")),
             f"{row['expected_reward']:.2f} ({row['reward_low']:.2f} to {row['reward_high']:.2f})",
             f"{row['index']:.2f}",
             row["reason"],
         ]
-        for row in plan["contacts"]
+        for row in contacts[:_MOST_ROWS]
     ]
-    header = ["rank", "id", "last contact", "last state", "expected reward (90%)", "index", "reason"]
-    title, shown = f"Contacts for {plan['date']}", rows[:200]
+    header = ["rank", "id", *own[2:], "last contact", "last state", "expected reward (90%)", "index", "reason"]
+    title = f"Contacts {'from' if plan['totals'][-1]['date'] != plan['date'] else 'for'} {plan['date']}"
     if _console(False).width >= _WIDE:
-        table(title, header, shown, ends_in_words=True)
+        table(title, header, rows, ends_in_words=True)
     else:
-        table(title, header[:-1], [row[:-1] for row in shown])
-        table("Why each is listed", ["id", "reason"], [[row[1], row[-1]] for row in shown], ends_in_words=True)
-    if len(rows) > 200:
-        say(f"... and {len(rows) - 200:,} more; --out writes them all.")
+        table(title, header[:-1], [row[:-1] for row in rows])
+        table("Why each is listed", ["id", "reason"], [[row[1], row[-1]] for row in rows], ends_in_words=True)
+    if len(contacts) > _MOST_ROWS:
+        say(f"... and {len(contacts) - _MOST_ROWS:,} more; --out writes them all.")
     _paragraph(
         "Expected reward: the worth of what a contact is likely to find, with a 90% interval for that average; a"
         " single visit varies more. Index: how much it is worth to contact now rather than wait. It sets the"
         " order, so an arm that is still improving can rank below a poorer one."
     )
-    for note in plan["notes"]:
-        if note.removeprefix("Warning: ") not in plan["warnings"]:
+    _show_totals(plan)
+    _show_audit(plan.get("audit", {}))
+    show_notes(plan)
+
+
+def _show_totals(plan: dict[str, Any]) -> None:
+    """Under "maintain", what is found is not what is gained."""
+    collects = plan["objective"] == "collect"
+    if len(plan["totals"]) > 1:
+        header = ["date", "team", "contacts", "expected to reach", *["expected total"] * collects]
+        rows = [
+            [
+                row["date"],
+                row["team"] or "all",
+                str(row["n_contacts"]),
+                f"{row['expected_reached']:,.1f}",
+                f"{row['expected_total']:,.2f}",
+            ]
+            for row in plan["totals"][:_MOST_ROWS]
+        ]
+        table("Totals", header, [row[: len(header)] for row in rows])
+    total = f", for a total of {plan['expected_total']:,.2f}" * collects
+    reached = f"{plan['expected_reached']:,.1f} of the {len(plan['contacts']):,}"
+    say(f"Allowing for failures, expect to reach {reached}{total}.")
+
+
+def _show_audit(audit: dict[str, Any]) -> None:
+    header = ["open cases", "share of open cases", "of the list", "of the longest waits", ""]
+    for name, found in audit.items():
+        parts = {"all": found["groups"]}, found["by_last_state"]
+        for title, part in zip((f"By {name}", f"By {name}, within each last state"), parts, strict=True):
+            rows = [
+                [
+                    row["group"] if part is parts[0] else f"{state}: {row['group']}",
+                    f"{row['n_open']:,}",
+                    *(f"{row[f'share_{kind}']:.0%}" for kind in ("open", "listed", "longest_waits")),
+                    "large gap" * bool(row["flags"]),
+                ]
+                for state, groups in part.items()
+                for row in groups
+            ]
+            if rows:
+                table(title, ["group", *header], rows)
+        say("The longest waits are a fifth of the open cases. Groups too small to show are merged or left out.")
+
+
+def show_notes(facts: dict[str, Any]) -> None:
+    """Those that are no warnings."""
+    for note in facts["notes"]:
+        if note.removeprefix("Warning: ") not in facts["warnings"]:
             say(note)
 
 
@@ -166,6 +217,7 @@ def show_backtest(result: dict[str, Any], log: "ContactLog") -> None:
     }
     for (title, column), rows in sections.items():
         table(title, ["", column], [[name, f"{value:.3f}"] for name, value in rows.items()])
+    _show_audit(result["audit"])
     for note in result["notes"]:
         say(note)
 
@@ -185,9 +237,9 @@ def _show_ranking(ranking: dict[str, Any]) -> None:
         table("Logged: what each rule's picks paid, choosing among the visits of one period", header, rows)
 
 
-def show_warnings(warnings: Iterable[str]) -> None:
+def show_warnings(warnings: Iterable[str], stderr: bool = False) -> None:
     for warning in warnings:
-        say(f"Warning: {warning}", style="yellow")
+        say(f"Warning: {warning}", stderr=stderr, style="yellow")
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]], ends_in_words: bool = False) -> None:

@@ -44,6 +44,7 @@ READING = _group(
         "Edges that cut a measurement into states, as in 50,75,90. If they fall, low values rank highest.",
     ),
     ("missing", str | None, None, 'More labels that mean nothing was seen, as in "no answer,away".'),
+    ("closed", str | None, None, 'Labels that end a case, as in "moved away,deceased".'),
     ("relabel", list[str] | None, None, "OLD=NEW: read one label as another. It can be repeated."),
     ("period", str | None, None, "day (the default for dates), week, month, or a number."),
     ("dayfirst", bool | None, None, "How to read 01/02/2024.", "--dayfirst/--monthfirst"),
@@ -65,7 +66,22 @@ READING = _group(
 #: A newer log must have the model's states and periods.
 REREADING = {name: flag for name, flag in READING.items() if name not in ("states", "bins", "period", "features")}
 #: A panel to replay has only states or amounts.
-REPLAYING = {name: flag for name, flag in READING.items() if name not in ("action", "features", "roster")}
+REPLAYING = {name: flag for name, flag in READING.items() if name not in ("action", "closed", "features", "roster")}
+CASELOAD = _group(
+    "Who may be listed",
+    ("exclude", list[str] | None, None, "Ids to leave out, with commas, or a file of them, such as an earlier plan."),
+    ("only_roster", bool, False, "Leave out the arms that the roster lacks.", "--only-roster"),
+    ("drop_after", int | None, None, "Leave out arms not seen for more than this many periods."),
+    ("max_age", int | None, None, "Let no arm go more periods than this without contact."),
+    ("fair", str | None, None, "A column whose values each get their share of the contacts."),
+)
+TEAMS = _group(
+    "Teams and days",
+    ("by", str | None, None, "A column of the roster or --log. Each of its values has its own budget."),
+    ("date", str | None, None, "The first day, as in 2024-03-31. The default is the period after the log's last."),
+    ("periods", int | None, None, "How many working periods to plan for."),
+    ("workdays", str | None, None, "The weekdays on which staff work, as in mon-fri."),
+)
 MODELLING = _group(
     "The model",
     ("contact", str, "restart", "What a contact does: restart, none (it only looks) or learned."),

@@ -1,4 +1,4 @@
-"""The commands on contact logs: fit, backtest, plan and sample."""
+"""The commands on contact logs: fit, backtest, plan, update and sample."""
 
 import shlex
 import warnings
@@ -11,9 +11,16 @@ from typer import Argument, Option
 
 import rmab_agents
 from rmab_agents.cli import display
-from rmab_agents.cli.flags import MODELLING, READING, REREADING, Json, given, takes
+from rmab_agents.cli.flags import CASELOAD, MODELLING, READING, REREADING, TEAMS, Json, given, takes
 
 Log = Annotated[list[Path], Argument(help="CSV, TSV, Excel or Parquet files with a row for each contact, read as one.")]
+ModelFile = Annotated[Path, Argument(help="A file from rmab fit.")]
+NewerLog = Annotated[
+    list[Path] | None, Option(help="A newer log, for this run only; rmab update stores one. It can be repeated.")
+]
+Audit = Annotated[
+    str | None, Option(help="Columns by which to count who is listed and who waits. The model never sees them.")
+]
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip")
 
 
@@ -50,6 +57,7 @@ def backtest(
     split: Annotated[str | None, Option(help="The first date to judge on. The default is the log's middle.")] = None,
     out: Annotated[Path | None, Option(help="Save the model fitted before the split.")] = None,
     report: Annotated[Path | None, Option(help="Write a one-page report, as in report.html.")] = None,
+    audit: Audit = None,
     as_json: Json = False,
     **flags: Any,
 ) -> None:
@@ -58,11 +66,14 @@ def backtest(
         _refuse_overwrite([out], [*log, flags["roster"]], _TABLES)
         if out and report and out.resolve() == report.resolve():
             raise ValueError("--out and --report name the same file; give each its own")
-        contacts = rmab_agents.read_log(log, **given(flags, READING))
+        from rmab_agents.reading.log import as_log
+        from rmab_agents.reading.table import as_list
+
+        contacts = as_log(log, given(flags, READING), as_list(audit or ()))
         try:
             with display.progress_bar("Backtesting") as progress:
                 result = rmab_agents.backtest(
-                    contacts, split, report=report, progress=progress, **given(flags, MODELLING)
+                    contacts, split, audit=audit or (), report=report, progress=progress, **given(flags, MODELLING)
                 )
         except ValueError:
             display.show_log(contacts, stderr=True)  # how the log was read is often the cause
@@ -75,48 +86,58 @@ def backtest(
         display.report(result.to_dict(), as_json, partial(display.show_backtest, log=contacts), saved)
 
 
-@takes(REREADING)
+@takes(TEAMS, CASELOAD, REREADING)
 def plan(
-    model: Annotated[Path, Argument(help="A file from rmab fit.")],
-    budget: Annotated[int, Option(help="How many arms to contact.")],
-    date: Annotated[
-        str | None, Option(help="As in 2024-03-31. The default is the period after the log's last.")
-    ] = None,
-    log: Annotated[
-        list[Path] | None, Option(help="A newer log, which updates what is believed of each arm. It can be repeated.")
-    ] = None,
-    exclude: Annotated[
-        list[str] | None, Option(help="Ids to leave out, with commas, or a file of them, such as an earlier plan.")
-    ] = None,
-    drop_after: Annotated[int | None, Option(help="Leave out arms not seen for more than this many periods.")] = None,
-    max_age: Annotated[int | None, Option(help="Let no arm go more periods than this without contact.")] = None,
+    model: ModelFile,
+    budget: Annotated[str, Option(help="How many arms to contact in a period. With --by, also as in north=8,south=6.")],
     out: Annotated[Path | None, Option(help="Write the list as .csv or .xlsx.")] = None,
+    keep: Annotated[str | None, Option(help="Columns of the roster or --log to carry along, as in name,phone.")] = None,
+    form: Annotated[bool, Option("--form", help="Add a result column. Once filled in, the file is a log.")] = False,
+    audit: Audit = None,
+    log: NewerLog = None,
     as_json: Json = False,
     **flags: Any,
 ) -> None:
     """List whom to contact, best first."""
-    with display.plain_errors():
-        from rmab_agents.exports import write_table
-        from rmab_agents.reading.lists import Typed, holds_other_table
+    with display.plain_errors(), warnings.catch_warnings():
+        from rmab_agents.analysis.plans import sheets
+        from rmab_agents.reading.lists import Typed
 
-        _refuse_overwrite([out], [model, *(log or []), flags["roster"], *map(Path, exclude or [])])
-        asked: dict[str, Any] = {"log": log or None, "drop_after": drop_after, "max_age": max_age}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "--exclude")  # it is printed last, where it will be seen
-            contacts = rmab_agents.Model.load(model).plan(
-                budget, date, exclude=list(map(Typed, exclude or [])), **asked, **given(flags, READING)
-            )
+        warnings.filterwarnings("ignore", "--exclude")  # it is printed last, where it will be seen
+        _refuse_overwrite([out], [model, *(log or []), flags["roster"], *map(Path, flags["exclude"] or [])])
         if out:
-            if out.suffix.lower() not in (".csv", ".xlsx"):
-                raise ValueError(f"--out must end in .csv or .xlsx, not {str(out)!r}")
-            headers = contacts.columns, contacts.columns.drop("reason")  # a plan is one with or without its reasons
-            if all(holds_other_table(out, list(header)) for header in headers):
-                raise ValueError(f"{out} holds something other than a plan, which would be lost; choose another --out")
-            write_table(out, list(contacts.columns), contacts.round(4).itertuples(index=False))
+            sheets.check_target(out)
+        flags["exclude"] = list(map(Typed, flags["exclude"] or []))
+        asked = given(flags, {**TEAMS, **CASELOAD, **READING})
+        contacts = rmab_agents.Model.load(model).plan(
+            budget, log=log or None, keep=keep or (), form=form, audit=audit or (), **asked
+        )
+        if out:
+            sheets.write(out, contacts, flags["by"])
         facts = contacts.attrs | {"contacts": contacts.to_dict("records")}
         display.report(facts, as_json, display.show_plan, f"Saved the list to {out}." if out else None)
-        for warning in facts["warnings"]:
-            display.say(f"Warning: {warning}", stderr=True, style="bold yellow")
+        display.show_warnings(facts["warnings"], stderr=True)
+
+
+@takes(REREADING)
+def update(
+    model: ModelFile,
+    log: Annotated[list[Path], Argument(help="Filled-in forms or newer logs. A later one corrects an earlier one.")],
+    out: Annotated[Path | None, Option(help="The file to write. The default is the model's own.")] = None,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Store new rows in a model, so that every later plan knows them."""
+    with display.plain_errors(), warnings.catch_warnings(action="ignore", category=UserWarning):  # they are printed
+        _refuse_overwrite([out], [*log, flags["roster"]], _TABLES)
+        before = rmab_agents.Model.load(model)
+        after = before.update(log, **given(flags, READING))
+        after.save(out or model)
+        n_new, last = len(after.log.visits.arm) - len(before.log.visits.arm), after.clock.label(after.last_period)
+        facts = {"n_new_rows": n_new, "last_date": last, "notes": after.log.notes, "warnings": after.log.warnings}
+        saved = f"Stored {n_new:,} new row(s) in {out or model}, which now runs to {last}."
+        display.report(facts, as_json, display.show_notes, saved)
+        display.show_warnings(after.log.warnings, stderr=True)
 
 
 def sample(out: Annotated[Path, Argument(help="The file to write.")] = Path("farms.csv")) -> None:

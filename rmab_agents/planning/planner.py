@@ -104,40 +104,61 @@ def rough_ages(dynamics: Dynamics, budget: int, policy: Policy, lasts_a_step: bo
     return age_grid(n_dense // 4, _longest_wait(dynamics, budget))
 
 
-def leading_indices(
-    dynamics: Dynamics, kind: Array, origin: Array, age: Array, budget: int, n_wanted: int
-) -> tuple[Array, bool]:
-    """One step's Whittle indices, of arms with the dynamics `kind` names, and whether all are indexable.
+class Leaders:
+    """Whittle indices of arms with the dynamics that `kind` names, each worked out only once it may be among the best.
 
-    The `n_wanted` highest are exact, and others may be −∞. An arm's index passes a threshold just if contact
-    is worth that price, and one price costs far less to solve for than the index does. So among many arms
-    with several origins, a sample sets a threshold and only the arms that pass it are indexed.
+    An arm's index passes a threshold just if contact is worth that price, and one price costs far less to solve for
+    than the index does. So among many arms with several origins, a sample sets a threshold that about `n_wanted` arms
+    pass, and only those that pass it are indexed.
     """
-    n_kinds = len(dynamics.passive)
-    share = budget * n_kinds / len(kind)
-    ages = _ages(dynamics, share, rough=False, every_age=False)
-    price = cache(lambda: _price(dynamics, ages, share))
 
-    def indices_of(arms: Array) -> tuple[Array, bool]:
-        kinds, position = np.unique(kind[arms], return_inverse=True)
-        table, found = _whittle_table(dynamics.select(kinds), ages, share, price), np.full(len(kind), -np.inf)
-        found[arms] = table.look_up(origin[arms], age[arms], position)
-        return found, not table.n_unindexable
+    def __init__(self, dynamics: Dynamics, kind: Array, budget: int, n_wanted: int) -> None:
+        self._dynamics, self._kind, self._budget, self._n_wanted = dynamics, kind, budget, n_wanted
+        n_kinds = len(dynamics.passive)
+        self._share = budget * n_kinds / len(kind)
+        self._ages = _ages(dynamics, self._share, rough=False, every_age=False)
+        self._price = cache(lambda: _price(dynamics, self._ages, self._share))
+        self._values = np.zeros((n_kinds, dynamics.n_origins, len(self._ages)))
+        self._is_solved, self.is_indexable = np.zeros(n_kinds, bool), True
+        self._screens = dynamics.n_origins > 1 and n_kinds > 3 * _SAMPLE and 3 * n_wanted < len(kind)
+        self._screen: tuple[float, Array] | None = None
 
-    everyone = np.arange(len(kind))
-    if dynamics.n_origins > 1 and n_kinds > 3 * _SAMPLE and 3 * n_wanted < len(kind):
-        sample = everyone[:: len(kind) // _SAMPLE]
-        share_let_through = _SCREEN_MARGIN + _SCREEN_FACTOR * n_wanted / len(kind)
-        threshold = float(np.quantile(indices_of(sample)[0][sample], 1 - share_let_through))
-        solvers = (cast(Arms, part.solver) for _, part in _subproblems(dynamics, ages))
-        # The second price lets through the arms that are not indexable but rank high.
-        worth = [np.maximum(arms.lagrangian_indices(price()), arms.lagrangian_indices(threshold)) for arms in solvers]
-        screen = IndexTable(np.concatenate(worth).reshape(n_kinds, -1, len(ages)), ages).look_up(origin, age, kind)
-        if np.count_nonzero(screen >= threshold) >= n_wanted:
-            found, indexable = indices_of(everyone[screen >= threshold])
-            if np.count_nonzero(found >= threshold) >= n_wanted:
-                return found, indexable
-    return indices_of(everyone)
+    def indices(self, origins: Array, age: Array, scale: Array) -> Array:
+        """`[arms]`, averaged over the chances of `origins`, `[arms, origins]`, and if positive, times `scale` ≤ 1.
+
+        The highest, as many as the budget, are exact. Others may be −∞.
+        """
+        node = np.searchsorted(self._ages, age, side="right") - 1
+
+        def solved(arms: Array | slice) -> Array:
+            self._solve(self._kind[arms])
+            found = (self._values[self._kind, :, node] * origins).sum(axis=1)
+            return np.where(self._is_solved[self._kind], np.minimum(found, found * scale), -np.inf)
+
+        if self._screens:
+            if self._screen is None:
+                sample = slice(None, None, len(age) // _SAMPLE)
+                share_let_through = _SCREEN_MARGIN + _SCREEN_FACTOR * self._n_wanted / len(age)
+                self._screen = self._screened(float(np.quantile(solved(sample)[sample], 1 - share_let_through)))
+            threshold, passes = self._screen
+            found = solved(np.flatnonzero((passes[self._kind, :, node] & (origins > 0)).any(axis=1)))
+            if np.count_nonzero(found >= threshold) >= self._budget:
+                return found
+        return solved(slice(None))
+
+    def _screened(self, threshold: float) -> tuple[float, Array]:
+        """It, and which nodes pass it. The second price lets through arms that are not indexable but rank high."""
+        solvers = (cast(Arms, part.solver) for _, part in _subproblems(self._dynamics, self._ages))
+        worth = [
+            np.maximum(arms.lagrangian_indices(self._price()), arms.lagrangian_indices(threshold)) for arms in solvers
+        ]
+        return threshold, np.concatenate(worth).reshape(self._values.shape) >= threshold
+
+    def _solve(self, kinds: Array) -> None:
+        if len(kinds := np.unique(kinds[~self._is_solved[kinds]])):
+            table = _whittle_table(self._dynamics.select(kinds), self._ages, self._share, self._price)
+            self._values[kinds], self._is_solved[kinds] = table.values, True
+            self.is_indexable &= not table.n_unindexable
 
 
 def upper_bound(env: Any) -> float:

@@ -226,7 +226,7 @@ class _Chooser:
         return [p for p in self.free() if not headers.is_other_date(self.names[p]) and self._mostly(p, is_date)]
 
     def _mostly(self, position: int, test: Callable[[str], bool]) -> bool:
-        nothing = set(map(label_key, as_list(self.options.missing)))
+        nothing = set(map(label_key, [*as_list(self.options.missing), *as_list(self.options.closed)]))
         cells = [cell for cell in self.table.glance(position) if not is_blank(cell) and label_key(cell) not in nothing]
         passing = set(filter(test, set(cells)))
         return 2 * sum(cell in passing for cell in cells) > len(cells)

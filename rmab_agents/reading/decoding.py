@@ -41,7 +41,7 @@ _OTHER_KINDS = {
 def find_encoding(file: File, encoding: str | None, code_page: str | None, notes: list[str]) -> str:
     """An encoding in which all of `file` is text. A code page cannot be known, so the guess is put in `notes`."""
     start = file.start()
-    stated = encoding or _marked_encoding(start)
+    stated = "utf-8-sig" if start.startswith(codecs.BOM_UTF8) else encoding or _marked_encoding(start)
     if stated and re.fullmatch("(?i)utf.?16", stated):
         stated = _marked_encoding(start) or "utf-16-le"
     if not stated and code_page and _first_bad_line(file, "utf-8") and not code_page.lower().startswith("utf"):

@@ -14,6 +14,8 @@ _PLACEHOLDER = re.compile(
     r"(?i:[<(\[]?(n/a|n\.a\.|null|none|unknown|undefined|tbd|not (available|applicable|known)"
     r"|no id)[>)\]]?|[<(\[](blank|empty|missing)[>)\]])|<NA>|NaN|nan|\\N|[-–—?.*_]*"
 )
+#: A plan's CSV guards an id that a spreadsheet would run with an apostrophe.
+_GUARD = re.compile(r"^'(?=[=+\-@＝＋－＠])")
 #: These could be a country or a name, so they are placeholders only among ids that are numbered.
 _DOUBTFUL = {"na", "nan", "nil", "unk", "anonymous", "missing"}
 
@@ -47,6 +49,10 @@ def check_ids(ids: Column) -> None:
     is_blank = placeholders(ids)
     problem = "is a placeholder, so the id is blank" if ids.values[is_blank.argmax()] else "is blank"
     ids.refuse(is_blank, f"{problem}; fill in the id or delete the row")
+
+
+def unguarded(name: str) -> str:
+    return _GUARD.sub("", name)
 
 
 def loose_id(name: str) -> str:

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +11,13 @@ import pandas as pd
 
 from rmab_agents.reading import evidence, footers, headers, shapes, traits
 from rmab_agents.reading.decoding import WHOLE_LINES
-from rmab_agents.reading.ids import as_known, as_one_id, loose_id, placeholders
+from rmab_agents.reading.ids import as_known, as_one_id, loose_id, placeholders, unguarded
 from rmab_agents.reading.loading import EmptyFile, Loader
 from rmab_agents.reading.options import ReadOptions
 from rmab_agents.reading.table import WARNING, Coded, Column, Table, as_list, some, tidy
 from rmab_agents.reading.workbooks import Sheets
 
 _FILE_NAME = re.compile(r"\.(txt|csv|tsv|xlsx?|ods|parquet|gz|zip)$", re.IGNORECASE)
-#: A plan's CSV guards an id that a spreadsheet would run with an apostrophe.
-_GUARD = re.compile(r"^'(?=[=+\-@＝＋－＠])")
 #: Columns of small numbers, which could pass for numeric ids.
 _COUNTER = re.compile(r"rank|index|row|line|order|priority|position|n|no|nr|age|count")
 _MAX_COMMAS_IN_AN_ID = 4
@@ -33,14 +30,15 @@ class Typed(str):
 class Roster(NamedTuple):
     ids: list[str]
     traits: pd.DataFrame
+    details: pd.DataFrame
     names: list[str]
     notes: list[str]
 
 
-def read_roster(source: Any, options: ReadOptions, known: Sequence[str]) -> Roster:
-    """A roster's ids, in the spelling of the `known` ones, and their features."""
+def read_roster(source: Any, options: ReadOptions, known: Sequence[str], carried: Sequence[str] = ()) -> Roster:
+    """A roster's ids, in the spelling of the `known` ones, their features, and their values of `carried`."""
     try:
-        ids = _Finder(options, known, expects_header=True).ids(source)
+        ids = _Finder(replace(options, features=[*options.described, *carried]), known, expects_header=True).ids(source)
     except EmptyFile:
         raise ValueError("the roster is empty; it needs a row for each arm") from None
     table = ids.table
@@ -48,11 +46,13 @@ def read_roster(source: Any, options: ReadOptions, known: Sequence[str]) -> Rost
         raise ValueError("the roster has a header but no rows")
     ids = replace(ids, values=as_known(ids.values, list(known), table.notes))
     listed = list(dict.fromkeys(filter(None, ids.values)))
-    found = traits.read_traits(table, options.described, ids, np.full(len(table), traits.ALWAYS), options.decimal)
+    always = np.full(len(table), traits.ALWAYS)
+    found = traits.read_traits(table, options.described, ids, always, options.decimal)
+    details = traits.read_details(table, carried, ids, always, options.decimal)
     notes = [f"In the roster: {note}" for note in table.notes]
     if len(listed) > 1 and not set(listed) & set(known):
         notes.append(f"None of the roster's ids, such as {some(listed[:3])}, is in the log; check its column of ids.")
-    return Roster(listed, found[found["arm"] != ""], table.names, notes)
+    return Roster(listed, found[found["arm"] != ""], details, table.names, notes)
 
 
 def ids_to_exclude(exclude: Any, options: ReadOptions, known: Sequence[str], notes: list[str]) -> list[str]:
@@ -71,15 +71,6 @@ def ids_to_exclude(exclude: Any, options: ReadOptions, known: Sequence[str], not
         else:
             named.append(tidy(item))
     return as_known(list(filter(None, named)), list(known), notes)
-
-
-def holds_other_table(path: Path, header: Sequence[str]) -> bool:
-    """Whether `path` is a table, such as a log, with other columns than `header`."""
-    try:
-        names = Loader(lambda rows: 0).tables(path)[0].names if path.is_file() else []
-    except ValueError:
-        return path.stat().st_size > 0
-    return len(names) > 1 and names != list(header)
 
 
 def _listed(source: Any, finder: "_Finder", notes: list[str]) -> list[str]:
@@ -113,7 +104,7 @@ class _Finder:
         self.keys = set(map(headers.key, [*parts, *options.described]))
 
     def is_known(self, name: str) -> bool:
-        return bool(name) and loose_id(_GUARD.sub("", name)) in self.known
+        return bool(name) and loose_id(unguarded(name)) in self.known
 
     def split(self, text: str) -> list[str]:
         """At the commas, but for those inside a known id."""
@@ -147,7 +138,7 @@ class _Finder:
         return replace(ids, values=values, codes=codes)
 
     def _unguarded(self, name: str) -> str:
-        return name if loose_id(name) in self.known else _GUARD.sub("", name)
+        return name if loose_id(name) in self.known else unguarded(name)
 
     def _table(self, source: Any, delimiter: str | None) -> Table:
         """A list may come from another program than the log, so the log's encoding is only for what is not Unicode."""

@@ -1,133 +1,27 @@
 """A contact log, read from a file or a DataFrame."""
 
 import inspect
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rmab_agents.reading import headers
+from rmab_agents.reading import forms, headers
+from rmab_agents.reading.contact_log import ContactLog
+from rmab_agents.reading.entries import Entries
 from rmab_agents.reading.ids import as_known, note_near_misses
 from rmab_agents.reading.lists import read_roster
-from rmab_agents.reading.options import ReadOptions
-from rmab_agents.reading.rows import Rows, read_rows
-from rmab_agents.reading.states import MAX_STATES, UNLABELED, read_states
-from rmab_agents.reading.table import warnings_in
-from rmab_agents.reading.times import Clock
-from rmab_agents.reading.traits import read_traits
+from rmab_agents.reading.options import ReadOptions, for_newer_log
+from rmab_agents.reading.rows import Rows, load, read_rows
+from rmab_agents.reading.states import UNLABELED, closing_rows, read_states
+from rmab_agents.reading.table import Column, Table
+from rmab_agents.reading.traits import read_details, read_traits
 from rmab_gym.checks import Array
 
 MAX_ARMS = 100_000
-ROW_FIELDS = ("arm", "period", "state", "contacted")
-
-
-class Transitions(NamedTuple):
-    """Pairs of consecutive sightings of one arm. The gap is the number of periods between the two."""
-
-    arm: Array
-    last_state: Array
-    gap: Array
-    state: Array
-    period: Array
-    contacted: Array  # whether the first of the two was a contact
-
-    def take(self, which: Array) -> "Transitions":
-        return Transitions(*(field[which] for field in self))
-
-
-@dataclass(frozen=True, repr=False)
-class ContactLog:
-    """One entry for each arm and period with a contact or a sighting, sorted by arm and then by period.
-
-    Attributes:
-        arms, states: the ids and labels that `arm` and `state` number. A state of −1 means nothing was seen.
-        contacted: False where the state was seen without a contact.
-        traits: the features' values, as `traits.no_traits` describes.
-        options: the keywords with which `read_log` reads a later export of the same log.
-        rows: how many rows there were, and of those how many were used, merged, unlabeled and skipped.
-        notes: what the reader chose or skipped.
-    """
-
-    arms: list[str]
-    states: list[str]
-    arm: Array
-    period: Array
-    state: Array
-    contacted: Array
-    traits: pd.DataFrame
-    clock: Clock
-    options: dict[str, Any]
-    rows: dict[str, int]
-    notes: list[str]
-
-    def __repr__(self) -> str:
-        return f"ContactLog({len(self.arms)} arms, states {self.states}, rows {self.rows})"
-
-    @property
-    def warnings(self) -> list[str]:
-        """Those of the notes that cast doubt on any result."""
-        return warnings_in(self.notes)
-
-    def take(self, rows: Array) -> "ContactLog":
-        return replace(self, **{name: getattr(self, name)[rows] for name in ROW_FIELDS})
-
-    def during(self, start: float = -np.inf, stop: float = np.inf) -> "ContactLog":
-        kept = self.take((self.period >= start) & (self.period < stop))
-        return replace(kept, traits=self.traits[self.traits["since"] < stop])
-
-    def without_idle_arms(self) -> "ContactLog":
-        """Less the arms that have no entry."""
-        kept, arm = np.unique(self.arm, return_inverse=True)
-        arms = [self.arms[number] for number in kept]
-        return replace(self, arms=arms, arm=arm, traits=self.traits[self.traits["arm"].isin(arms)])
-
-    def merged(self) -> "ContactLog":
-        """In order, with one entry for each arm and period: the highest state, and a contact if any row was one.
-
-        Beside a look that saw the state, a contact that failed does not count: it left the arm as it was.
-        """
-        when = np.unique(self.period, return_inverse=True)[1]
-        log = self.take(np.argsort((self.arm * len(when) + when) * (MAX_STATES + 1) + self.state, kind="stable"))
-        is_last = (np.diff(log.arm, append=-1) != 0) | (np.diff(log.period, append=0) != 0)
-        entry = np.cumsum(is_last) - is_last
-        counts = (log.state != UNLABELED) | (log.state[is_last] == UNLABELED)[entry]
-        n_contacts = np.bincount(entry, log.contacted & counts)
-        return replace(log.take(is_last), contacted=n_contacts > 0)
-
-    def transitions(self) -> Transitions:
-        seen = self.take(self.state != UNLABELED)
-        later = np.flatnonzero(seen.arm[1:] == seen.arm[:-1]) + 1
-        before, after = seen.take(later - 1), seen.take(later)
-        gap = after.period - before.period - 1
-        return Transitions(after.arm, before.state, gap, after.state, after.period, before.contacted)
-
-    def last_rows(self, among: Array) -> "ContactLog":
-        """Each arm's last entry of those that `among` marks."""
-        rows = np.flatnonzero(among)
-        return self.take(rows[np.diff(self.arm[rows], append=-1) != 0])
-
-    def last_sightings(self) -> tuple[Array, Array]:
-        """Each arm's last state and its period. An arm never seen has state −1, and the period of its first row."""
-        state, period = np.full(len(self.arms), UNLABELED), np.full(len(self.arms), self.period.max())
-        np.minimum.at(period, self.arm, self.period)
-        last = self.last_rows(self.state != UNLABELED)
-        state[last.arm], period[last.arm] = last.state, last.period
-        return state, period
-
-    def attempts(self) -> Array:
-        """`[arms, 2]`: the periods in which each arm was tried, and those in which it was reached."""
-        kinds = self.contacted, self.contacted & (self.state != UNLABELED)
-        return np.stack([np.bincount(self.arm, kind, len(self.arms)) for kind in kinds], axis=1)
-
-    def budget(self) -> int:
-        """The mean number of contacts per period."""
-        return max(1, round(np.count_nonzero(self.contacted) / (np.ptp(self.period) + 1)))
-
-    def working_budget(self) -> int:
-        """The same over the periods that have any, so that weekends do not shorten a day's list."""
-        periods = self.period[self.contacted]
-        return round(len(periods) / len(np.unique(periods))) if len(periods) else 1
 
 
 def read_log(source: Any, **keywords: Any) -> ContactLog:
@@ -144,6 +38,7 @@ def read_log(source: Any, **keywords: Any) -> ContactLog:
         bins: edges that cut a measurement into states. A value on an edge goes with the values above it. Under
             falling edges, the lowest values are the highest state.
         missing: further labels that mean an attempt saw nothing, such as "no answer".
+        closed: labels that end a case, until a later sighting reopens it. One that is a state is a sighting too.
         relabel: a mapping from labels in the log to those that they stand for.
         period: "day", "week", "month", or a length in the time column's units (days, for dates).
         dayfirst, decimal, encoding: settle what the file leaves ambiguous.
@@ -164,41 +59,90 @@ read_log.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
 )
 
 
-def read_table(source: Any, options: ReadOptions, earlier: ContactLog | None = None) -> ContactLog:
-    """The work of `read_log`. A log that follows an `earlier` one need not repeat the features."""
-    rows = read_rows(source, options, read_states, None if earlier is None else earlier.clock.days(earlier.period))
-    ids, (seen, labels), notes = rows.ids, rows.values, rows.table.notes
+def read_table(source: Any, options: ReadOptions, carried: Sequence[str] = ()) -> ContactLog:
+    """The work of `read_log`. The columns `carried` become the log's details."""
+    tables = load(source, options)
+    filled_in = [table for table in tables if forms.is_form(table.names)]
+    if not (exports := [table for table in tables if table not in filled_in]):
+        logs = _of_forms(filled_in, options, None, carried)
+        if not logs:
+            raise ValueError(f"no row of the form has a {forms.RESULT}; fill it in, and save it")
+        return logs[0]
+    log = _of_tables(exports, options, None, carried)
+    for newer in _of_forms(filled_in, for_newer_log(log.options, {}), log, carried):
+        notes = [*log.notes, *newer.notes]
+        rows = {kind: count + newer.rows[kind] for kind, count in log.rows.items()}
+        details = pd.concat([log.details, newer.details]).drop_duplicates(["arm", "feature"])
+        log = replace(log.followed_by(newer, notes), rows=rows, notes=notes, details=details)
+    return log
+
+
+def read_newer(source: Any, options: ReadOptions, earlier: ContactLog, carried: Sequence[str]) -> list[ContactLog]:
+    """What follows `earlier`, in its order: a log for each run of forms or of other tables. None need have features."""
+    logs = []
+    for are_forms, tables in groupby(load(source, options, is_newer=True), lambda table: forms.is_form(table.names)):
+        given = list(tables), options, earlier, carried
+        logs += _of_forms(*given) if are_forms else [_of_tables(*given)]
+    return logs
+
+
+def _of_forms(
+    tables: list[Table], options: ReadOptions, earlier: ContactLog | None, carried: Sequence[str]
+) -> list[ContactLog]:
+    """One log, or none if no row is filled in."""
+    tables = list(filter(len, map(forms.attempted, tables)))
+    return [_of_tables(tables, forms.options_for(tables, options), earlier, carried)] if tables else []
+
+
+def _of_tables(
+    tables: list[Table], options: ReadOptions, earlier: ContactLog | None, carried: Sequence[str]
+) -> ContactLog:
+    rows = read_rows(tables, options, _results, None if earlier is None else earlier.clock.days(earlier.period))
+    ids, (seen, labels, closed), notes = rows.ids, rows.values, rows.table.notes
     if len(ids.values) > MAX_ARMS:
         raise ValueError(
             f"column {ids.name!r} has {len(ids.values):,} different ids, past the limit of {MAX_ARMS:,} arms;"
             " check --arm, or split the log"
         )
-    listed, traits = _arms_described(rows, options, needs_features=earlier is None)
+    listed, traits, details = _arms_described(rows, options, carried, needs_features=earlier is None)
     arms, numbers = np.unique(np.array([*ids.values, *listed], object), return_inverse=True)
     if len(arms) > len(ids.values):
         notes.append(f"The roster adds {len(arms) - len(ids.values):,} arm(s) that the log does not have.")
     note_near_misses(arms if earlier is None else dict.fromkeys(as_known(list(arms), earlier.arms, [])), notes)
-    log = ContactLog(
-        list(arms), labels, numbers[ids.codes], rows.periods, seen, rows.contacted, traits, rows.clock, {}, {}, notes
-    ).merged()
-    n_used, n_unlabeled = (int(np.count_nonzero(log.state != UNLABELED)), int(np.count_nonzero(seen == UNLABELED)))
-    counts = {"total": len(seen), "used": n_used, "merged": len(seen) - n_used - n_unlabeled, "unlabeled": n_unlabeled}
+    contacted = rows.contacted & ~(closed & (seen == UNLABELED))
+    visits = Entries(numbers[ids.codes], rows.times, rows.periods, seen, contacted, closed)
+    if earlier is not None or forms.is_form(tables[0].names):
+        visits = visits.corrected(rows.table.part)
+    settled = options.remembered() | rows.found | {"states": labels if options.bins is None else None}
+    log = ContactLog(list(arms), labels, visits.merged(visits.time), traits, rows.clock, settled, {}, notes, details)
+
+    n_used, n_unlabeled = len(log.seen.arm), int(np.count_nonzero(seen == UNLABELED))
+    log.rows.update(total=len(seen), used=n_used, merged=len(seen) - n_used - n_unlabeled, unlabeled=n_unlabeled)
     if options.skip_bad_rows:
-        counts |= {"total": len(seen) + rows.n_skipped, "skipped": rows.n_skipped}
-    if counts["merged"] > len(seen) / 4:
+        log.rows.update(total=len(seen) + rows.n_skipped, skipped=rows.n_skipped)
+    if log.rows["merged"] > len(seen) / 4:
         notes.append(f"Many rows were merged. Check that {ids.name!r} is the right column (--arm), and the --period.")
-    settled = rows.found | {"states": labels if options.bins is None else None}
-    return replace(log, options=options.remembered() | settled, rows=counts)
+    if closed.any():
+        notes.append(f"{closed.sum():,} row(s) close a case, and {log.is_closed.sum():,} arm(s) stay closed.")
+    return log
 
 
-def _arms_described(rows: Rows[Any], options: ReadOptions, needs_features: bool) -> tuple[list[str], pd.DataFrame]:
-    """The roster's ids, and the features from it and from the log."""
+def _results(column: Column, options: ReadOptions) -> tuple[Array, list[str], Array]:
+    return *read_states(column, options), closing_rows(column, options)
+
+
+def _arms_described(
+    rows: Rows[Any], options: ReadOptions, carried: Sequence[str], needs_features: bool
+) -> tuple[list[str], pd.DataFrame, pd.DataFrame]:
+    """The roster's ids; and the features and the details, from it or else from the log."""
     table, names = rows.table, [rows.table.names]
     listed: list[str] = []
     traits = read_traits(table, options.described, rows.ids, rows.periods, options.decimal)
+    details = read_details(table, carried, rows.ids, rows.times, options.decimal)
     if options.roster is not None:
-        roster = read_roster(options.roster, replace(options, arm=rows.found["arm"]), rows.ids.values)
+        roster = read_roster(options.roster, replace(options, arm=rows.found["arm"]), rows.ids.values, carried)
         listed, traits = roster.ids, pd.concat([roster.traits, traits]).drop_duplicates(["arm", "feature"])
+        details = pd.concat([roster.details, details]).drop_duplicates(["arm", "feature"])
         names.append(roster.names)
         table.notes.extend(roster.notes)
     for name in options.described if needs_features else ():
@@ -206,12 +150,12 @@ def _arms_described(rows: Rows[Any], options: ReadOptions, needs_features: bool)
             raise ValueError(
                 f"--features {name!r} is not a column; the columns are {', '.join(map(headers.listing, names))}"
             )
-    return listed, traits
+    return listed, traits, details
 
 
-def as_log(source: Any, options: dict[str, Any]) -> ContactLog:
+def as_log(source: Any, options: dict[str, Any], carried: Sequence[str] = ()) -> ContactLog:
     if not isinstance(source, ContactLog):
-        return read_log(source, **options)
+        return read_table(source, ReadOptions.of(options), carried)
     if options:
         raise ValueError(f"this log is already read; give {', '.join(options)} to read_log instead")
     return source

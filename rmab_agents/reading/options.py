@@ -24,6 +24,7 @@ class ReadOptions:
     states: str | Sequence[Any] | None = None
     bins: str | Sequence[float] | None = None
     missing: str | Sequence[Any] = ()
+    closed: str | Sequence[Any] = ()
     relabel: Mapping[Any, Any] | str | Sequence[str] | None = None
     period: str | float | None = None
     dayfirst: bool | None = None
@@ -81,6 +82,7 @@ class ReadOptions:
             "states": self.labels,
             "bins": self.edges,
             "missing": as_list(self.missing),
+            "closed": as_list(self.closed),
             "relabel": as_relabelling(self.relabel),
             "decimal": self.decimal,
             "encoding": self.encoding,
@@ -92,10 +94,11 @@ class ReadOptions:
 
 
 def for_newer_log(remembered: Mapping[str, Any], overrides: Mapping[str, Any]) -> ReadOptions:
-    """The options of a first log, with `overrides`. New relabellings are added to the old."""
+    """The options of a first log, with `overrides`. New relabellings and closing labels are added to the old."""
     relabel = as_relabelling(remembered.get("relabel")) | as_relabelling(overrides.get("relabel"))
+    closed = list(dict.fromkeys([*remembered.get("closed", ()), *as_list(overrides.get("closed") or ())]))
     unused = dict.fromkeys(("time", "state", "action")) if overrides.get("wide") else {}
-    return ReadOptions.of({**remembered, **unused, **overrides, "relabel": relabel})
+    return ReadOptions.of({**remembered, **unused, **overrides, "relabel": relabel, "closed": closed})
 
 
 def as_names(names: Any) -> str | list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 from rmab_agents.reading.ids import note_near_misses
 from rmab_agents.reading.numbers import read_numbers
 from rmab_agents.reading.options import ReadOptions
-from rmab_agents.reading.rows import Rows, read_rows
+from rmab_agents.reading.rows import Rows, load, read_rows
 from rmab_agents.reading.states import UNLABELED, bin_labels, read_states, relabelled
 from rmab_agents.reading.table import Column, some, warnings_in
 from rmab_agents.reading.times import Clock
@@ -37,10 +37,12 @@ def read_panel(source: Any, amounts: str | None = None, **read_options: Any) -> 
     An arm's rows in one period keep the highest state, or add up their amounts.
     """
     options = ReadOptions.of(read_options)
-    if options.action is not None or options.described or options.roster is not None:
-        raise ValueError("a replay uses only each arm's states or amounts; leave out --action, --features and --roster")
+    if options.action is not None or options.described or options.roster is not None or options.closed:
+        raise ValueError(
+            "a replay uses only each arm's states or amounts; leave out --action, --closed, --features and --roster"
+        )
     if amounts is None:
-        rows = read_rows(source, options, read_states)
+        rows = read_rows(load(source, options), options, read_states)
         filler = "write -1 in the empty cells" if options.wide else "add such rows with a blank state"
         (states, labels), (cells, shape) = rows.values, _cells(rows, filler, "keeping the highest state")
         values = np.full(shape, UNLABELED)
@@ -54,7 +56,8 @@ def read_panel(source: Any, amounts: str | None = None, **read_options: Any) -> 
         raise ValueError("--amounts needs rising --bins, such as 1,5,15, to cut what has built up into states")
     labels = bin_labels(edges)
     try:
-        flows = read_rows(source, options if options.wide else replace(options, state=amounts), _read_amounts)
+        options = options if options.wide else replace(options, state=amounts)
+        flows = read_rows(load(source, options), options, _read_amounts)
     except ValueError as error:
         raise ValueError(str(error).replace("--state ", "--amounts ")) from None
     filler = "write 0 in the empty cells" if options.wide else "add such rows with an amount of 0"

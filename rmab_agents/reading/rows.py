@@ -7,13 +7,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from rmab_agents.reading import calendars, columns, footers, headers, shapes
+from rmab_agents.reading import calendars, columns, footers, forms, headers, shapes
 from rmab_agents.reading.columns import Choice
 from rmab_agents.reading.dates import is_date
 from rmab_agents.reading.ids import as_one_id, check_ids
 from rmab_agents.reading.loading import Loader
 from rmab_agents.reading.options import ReadOptions
-from rmab_agents.reading.states import note_idle_relabellings, read_actions
+from rmab_agents.reading.states import note_idle_labels, read_actions
 from rmab_agents.reading.strays import Setting
 from rmab_agents.reading.table import Column, RowError, Table, some
 from rmab_agents.reading.times import Clock, read_times
@@ -29,10 +29,11 @@ Values = TypeVar("Values")
 
 
 class Rows(NamedTuple, Generic[Values]):
-    """`periods` and `contacted` are `[rows]`. `found` holds the options that reading settled."""
+    """`times`, `periods` and `contacted` are `[rows]`. `found` holds the options that reading settled."""
 
     table: Table
     ids: Column
+    times: Array
     periods: Array
     clock: Clock
     values: Values
@@ -41,14 +42,29 @@ class Rows(NamedTuple, Generic[Values]):
     n_skipped: int
 
 
+def load(source: Any, options: ReadOptions, is_newer: bool = False) -> list[Table]:
+    def find_header(rows: list[list[str]]) -> int:
+        if forms.is_form(rows[0]):
+            return 0
+        return shapes.find_wide_header(rows) if options.wide else headers.find_header(rows, options.given)
+
+    return Loader(
+        find_header,
+        lambda names: columns.foresee(names, options),
+        options.encoding,
+        sheets=Sheets(options.sheets, is_remembered=is_newer),
+        preview_rows=None if options.wide else PREVIEW_ROWS,
+    ).tables(source)
+
+
 def read_rows(
-    source: Any,
+    tables: list[Table],
     options: ReadOptions,
     read_values: Callable[[Column, ReadOptions], Values],
     known_days: Array | None = None,
 ) -> Rows[Values]:
     """`read_values` reads the state's column. `known_days` are an earlier log's, if this is a newer one."""
-    table, choice = _load(source, options, is_newer=known_days is not None)
+    table, choice = _as_one(tables, options)
     if not options.wide:
         roles = _roles(table, choice)
         table = footers.without_footers(table, roles["arm"], roles["time"], roles["state"])
@@ -61,7 +77,7 @@ def read_rows(
             check_ids(roles["arm"])
             values = read_values(roles["state"], options)
             setting = Setting(roles["arm"].codes, np.zeros(0) if known_days is None else known_days)
-            periods, clock, dayfirst = read_times(
+            times, clock, dayfirst = read_times(
                 roles["time"], options.period, options.dayfirst, options.decimal, setting
             )
             contacted = read_actions(roles["action"]) if "action" in roles else np.ones(len(table), bool)
@@ -74,22 +90,15 @@ def read_rows(
             skipped.append(_skipping(table, np.flatnonzero(error.rows), str(error)))
             table = table.take(np.flatnonzero(~error.rows))
     if known_days is None:
-        note_idle_relabellings(roles["state"], options)
+        note_idle_labels(roles["state"], options)
     table.notes.extend(skipped)
     found = _names(table, choice, options) | {"period": clock.period, "dayfirst": dayfirst}
-    return Rows(table, roles["arm"], periods, clock, values, contacted, found, n_rows - len(table))
+    return Rows(table, roles["arm"], times, clock.periods(times), clock, values, contacted, found, n_rows - len(table))
 
 
-def _load(source: Any, options: ReadOptions, is_newer: bool) -> tuple[Table, Choice]:
-    tables = Loader(
-        shapes.find_wide_header if options.wide else lambda rows: headers.find_header(rows, options.given),
-        lambda names: columns.foresee(names, options),
-        options.encoding,
-        sheets=Sheets(options.sheets, is_remembered=is_newer),
-        preview_rows=None if options.wide else PREVIEW_ROWS,
-    ).tables(source)
+def _as_one(tables: list[Table], options: ReadOptions) -> tuple[Table, Choice]:
     if options.wide:
-        return _load_wide(tables, options)
+        return _as_one_long(tables, options)
     if str(options.sheet).casefold() == "all":
         tables = shapes.without_other_sheets(tables)
     table = shapes.stacked(tables)
@@ -124,7 +133,7 @@ def _choose(table: Table, parts: list[Table], options: ReadOptions) -> tuple[Cho
         raise
 
 
-def _load_wide(tables: list[Table], options: ReadOptions) -> tuple[Table, Choice]:
+def _as_one_long(tables: list[Table], options: ReadOptions) -> tuple[Table, Choice]:
     arm = options.given.get("arm")
     lengthened = [shapes.lengthened(table, "1" if arm == shapes.WIDE_IDS else arm) for table in tables]
     tables, ids = [table for table, _ in lengthened], lengthened[0][1]

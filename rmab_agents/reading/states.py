@@ -57,11 +57,21 @@ def relabelled(column: Column, options: ReadOptions) -> Column:
     return replace(column, values=values, codes=codes)
 
 
-def note_idle_relabellings(column: Column, options: ReadOptions) -> None:
-    if pairs := as_relabelling(options.relabel):
-        present = set(map(label_key, column.values))
-        if idle := [old for old in pairs if label_key(old) not in present]:
-            column.table.notes.append(f"No row has {some(idle)}, which --relabel names; check the spelling.")
+def closing_rows(column: Column, options: ReadOptions) -> Array:
+    """For each row, whether it ends its case."""
+    closed = set(map(label_key, as_list(options.closed)))
+    return relabelled(column, options).marked_rows(lambda value: label_key(value) in closed)
+
+
+def note_idle_labels(column: Column, options: ReadOptions) -> None:
+    pairs = as_relabelling(options.relabel)
+    for flag, labels, values in (
+        ("--relabel", list(pairs), column.values),
+        ("--closed", as_list(options.closed), [*column.values, *pairs.values()]),
+    ):
+        present = set(map(label_key, values))
+        if idle := [label for label in labels if label_key(label) not in present]:
+            column.table.notes.append(f"No row has {some(idle)}, which {flag} names; check the spelling.")
 
 
 def read_states(column: Column, options: ReadOptions) -> tuple[Array, list[str]]:
@@ -73,10 +83,11 @@ def read_states(column: Column, options: ReadOptions) -> tuple[Array, list[str]]
         value.casefold() if np.isnan(number) or value != plain else tidy(number)
         for value, plain, number in zip(column.values, bare.values, numbers, strict=True)
     ]
-    nothing = _NOTHING | {label_key(label) for label in as_list(options.missing)}
+    listed = set(map(label_key, states or ()))
+    nothing = _NOTHING | set(map(label_key, as_list(options.missing)))
+    nothing |= set(map(label_key, as_list(options.closed))) - listed
     blank = np.array([key in nothing for key in keys])
     is_text = np.isnan(numbers) & ~blank
-    listed = set(map(label_key, states or ()))
     is_listed = np.array([key in listed for key in keys])
     column.refuse(is_text & ~is_listed & column.marks(ERROR_CELL.fullmatch), "is a spreadsheet's error; correct it")
     if states is None and (codes := [key for key in keys if re.fullmatch("-9+", key) and key not in nothing]):
@@ -85,8 +96,13 @@ def read_states(column: Column, options: ReadOptions) -> tuple[Array, list[str]]
         )
     if edges is not None:
         labels = bin_labels(edges)
-        column.refuse(is_text, "is not a number, which --bins needs; correct it, or name it in --missing or --relabel")
-        return np.where(blank, UNLABELED, _binned(column, numbers, blank, edges))[column.codes], labels
+        named = np.array([labels.index(key) if key in labels else UNLABELED for key in keys])  # as a form offers them
+        column.refuse(
+            is_text & (named == UNLABELED),
+            "is not a number, which --bins needs; correct it, or name it in --missing, --closed or --relabel",
+        )
+        is_number = ~blank & ~is_text
+        return np.where(is_number, _binned(column, numbers, ~is_number, edges), named)[column.codes], labels
     if blank.all() and states is None:
         raise RowError(f"column {column.name!r} holds no states; choose another with --state", column)
 
@@ -98,8 +114,9 @@ def read_states(column: Column, options: ReadOptions) -> tuple[Array, list[str]]
     others = "".join(f", nor is {column.values[code][:40]!r}" for code in np.flatnonzero(is_unknown)[1:8])
     column.refuse(
         is_unknown,
-        f"is not one of the states {labels}{others}; list it in --missing if it means that nothing was seen,"
-        " make it one of them with --relabel OLD=NEW, or else fit with it in --states",
+        f"is not one of the states {labels}{others}; list it in --missing if it means that nothing was seen"
+        " or in --closed if it ends a case, make it one of them with --relabel OLD=NEW, or else fit with it"
+        " in --states",
     )
     return np.array([order.get(key, UNLABELED) for key in keys])[column.codes], labels
 

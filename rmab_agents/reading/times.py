@@ -66,7 +66,7 @@ class Clock:
 def read_times(
     column: Column, period: str | float | None, dayfirst: bool | None, decimal: str | None, setting: strays.Setting
 ) -> tuple[Array, Clock, bool | None]:
-    """Each row's period, the clock, and whether the day came first (None if no date left room for doubt)."""
+    """Each row's day or number, the clock, and whether the day came first (None if no date left room for doubt)."""
     period = _checked_period(period)
     column.refuse(column.marks(lambda value: not value), "is blank; fill in the time or delete the row")
     dates = [without_time(value) for value in column.values]
@@ -98,7 +98,7 @@ def read_times(
     _check_two_digit_years(column, dates, days)
     strays.check_dates(column, days, setting)
     clock = Clock(True, period or _evident_period(dates, days))
-    return clock.periods(days)[column.codes], clock, dayfirst
+    return days[column.codes], clock, dayfirst
 
 
 def _are_dates_with_slips(column: Column, numbers: Array, days: Array, period: str | float | None) -> bool:
@@ -121,7 +121,7 @@ def _read_counts(
         column.table.notes.append(f"The times in {column.name!r} were read as plain numbers, not as dates.")
     clock = Clock(False, period or 1.0)
     strays.check_span(column, numbers / float(clock.period), "periods", "correct it, or choose a longer --period")
-    return clock.periods(numbers)[column.codes], clock, None
+    return numbers[column.codes], clock, None
 
 
 def _evident_period(dates: list[str], days: Array) -> str:

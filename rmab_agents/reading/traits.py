@@ -1,6 +1,7 @@
 """Columns that describe an arm, from the log or from a roster."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -25,22 +26,40 @@ def no_traits() -> pd.DataFrame:
     return pd.DataFrame(columns=_FIELDS).astype({"number": float, "since": float})
 
 
-def read_traits(table: Table, names: list[str], ids: Column, periods: Array, decimal: str | None) -> pd.DataFrame:
+def read_traits(table: Table, names: Sequence[str], ids: Column, periods: Array, decimal: str | None) -> pd.DataFrame:
     """Each arm's first value of those of `names` that `table` has. A later one could give the future away."""
     parts, order = [no_traits()], np.argsort(periods, kind="stable")
-    for name in names:
-        if (position := headers.find(table.names, "features", name)) is None:
-            continue
-        column = table.column(position)
-        rows = order[~column.marks(_says_nothing)[column.codes[order]]]
-        first = rows[np.unique(ids.codes[rows], return_index=True)[1]]
-        n_values = len(np.unique(ids.codes[rows] * len(column.values) + column.codes[rows]))
-        if n_values > len(first):
+    for name, column in _named(table, names):
+        rows = order[~column.marked_rows(_says_nothing)[order]]
+        parts.append(_first_values(name, column, ids, rows, periods, decimal))
+        if len(np.unique(ids.codes[rows] * len(column.values) + column.codes[rows])) > len(parts[-1]):
             table.notes.append(f"The feature {name!r} changes within some arms; each one's first value is used.")
-        texts, codes = np.array(column.values, object), column.codes[first]
-        fields = np.array(ids.values, object)[ids.codes[first]], name, texts[codes], _numbers(column, decimal)[codes]
-        parts.append(pd.DataFrame(dict(zip(_FIELDS, (*fields, periods[first].astype(float)), strict=True))))
     return pd.concat(parts, ignore_index=True)
+
+
+def read_details(table: Table, names: Sequence[str], ids: Column, times: Array, decimal: str | None) -> pd.DataFrame:
+    """Each arm's latest value of columns that the model never sees, such as a team. "NA" may be a name here."""
+    order = np.argsort(times, kind="stable")[::-1]
+    parts = (
+        _first_values(name, column, ids, order[column.marked_rows(bool)[order]], times, decimal)
+        for name, column in _named(table, names)
+    )
+    return pd.concat([no_traits(), *parts], ignore_index=True)
+
+
+def _named(table: Table, names: Sequence[str]) -> list[tuple[str, Column]]:
+    found = {name: place for name in names if (place := headers.find(table.names, "features", name)) is not None}
+    return list(zip(found, table.columns(list(found.values())), strict=True))
+
+
+def _first_values(
+    name: str, column: Column, ids: Column, rows: Array, times: Array, decimal: str | None
+) -> pd.DataFrame:
+    """Each arm's first of `rows`."""
+    first = rows[np.unique(ids.codes[rows], return_index=True)[1]]
+    texts, codes = np.array(column.values, object), column.codes[first]
+    fields = np.array(ids.values, object)[ids.codes[first]], name, texts[codes], _numbers(column, decimal)[codes]
+    return pd.DataFrame(dict(zip(_FIELDS, (*fields, times[first].astype(float)), strict=True)))
 
 
 def _says_nothing(value: str) -> bool:

@@ -5,7 +5,7 @@ import re
 import zipfile
 from typing import Any, NamedTuple
 
-from rmab_agents.reading import appearances
+from rmab_agents.reading import appearances, forms
 from rmab_agents.reading.archives import ZIP, File, opening
 from rmab_agents.reading.table import as_list, some, tidy
 
@@ -30,7 +30,7 @@ class Sheets(NamedTuple):
 
 
 def read_sheets(file: File, wanted: Sheets, notes: list[str]) -> dict[str, list[list[Any]]]:
-    """The `wanted` sheets, or else the only one that holds a table."""
+    """A form's sheets, or the `wanted` ones, or else the only one that holds a table."""
     from python_calamine import CalamineWorkbook
 
     data = b"".join(file.blocks())
@@ -39,7 +39,8 @@ def read_sheets(file: File, wanted: Sheets, notes: list[str]) -> dict[str, list[
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     tables = [name for name, page in sheets.items() if page.height > 1 and page.width > 2] or list(sheets)[:1]
-    names = _named(wanted.names, list(sheets), tables)
+    of_a_form = [name for name in tables if any(map(forms.is_form, sheets[name].to_python(nrows=1)))]
+    names = of_a_form or _named(wanted.names, list(sheets), tables)
     if names is None and (wanted.names is None or wanted.is_remembered) and len(tables) == 1:
         names = tables
     if not names and wanted.is_list:
@@ -49,7 +50,7 @@ def read_sheets(file: File, wanted: Sheets, notes: list[str]) -> dict[str, list[
             f"{file.name} has the sheets {some(sheets, 30)}; give --sheet the name of one, several with commas"
             " between them, or all"
         )
-    if len(sheets) > 1:
+    if len(sheets) > 1 and not of_a_form:
         unread = [name for name in tables if name not in names]
         notes.append(f"Read the sheet{'s' * (len(names) > 1)} {some(names)}{f', not {some(unread)}' * bool(unread)}.")
     with opening(file.name, "a workbook"):

@@ -118,14 +118,6 @@ def test_an_arm_fitted_alone_can_outgrow_its_particles(varied):
     assert "too narrow: 'new'" in model.plan(1, log=visits("new", [1, 0] * 100, 60)).attrs["warnings"][0]
 
 
-def test_a_state_that_a_newer_log_lowers_is_named(varied):
-    model, row = fit(varied, pooling="full", **LOOKING), varied.query("state == 1").iloc[-1]
-    assert "lower state" not in " ".join(model.plan(1, log=varied).attrs["notes"])
-    corrected = varied.assign(state=varied["state"].mask(varied.index == row.name, 0))
-    note = f"1 visit(s) have a lower state in the newer log than in the model, such as '{row.arm}' at {row.period}."
-    assert note in " ".join(model.plan(1, log=corrected).attrs["notes"])
-
-
 @pytest.mark.parametrize("pooling", ["partial", "full", "none"])
 def test_rows_count_once_however_they_come(varied, pooling):
     varied = varied.assign(state=varied["state"].mask(np.arange(len(varied)) % 9 == 0, -1))

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,9 @@ def assert_holds(model, path, tmp_path):
     """Saving `model` writes all that is in the file at `path`."""
     model.save(tmp_path / "again.npz")
     with np.load(path) as saved, np.load(tmp_path / "again.npz") as again:
-        np.testing.assert_equal(dict(again), dict(saved))
+        np.testing.assert_equal(*({name: file[name] for name in set(saved) - {"header"}} for file in (again, saved)))
+        before, after = (json.loads(file["header"].tobytes()) for file in (saved, again))
+        assert after | before == after | {"format_version": before["format_version"]}
 
 
 @pytest.mark.parametrize("pooling", ["partial", "full", "none"])

@@ -159,8 +159,8 @@ def test_closed_cases_are_left_out_and_long_waits_go_first(model):
 def test_screening_finds_the_same_leaders_as_indexing_every_arm():
     dynamics = Dynamics.of(gym.make("RMAB-Collapsing-v0", n_arms=900).unwrapped.problem)
     rng = np.random.default_rng(0)
-    arms = np.arange(900), rng.integers(2, size=900), rng.integers(20, size=900)
-    some, every = (planner.leading_indices(dynamics, *arms, 30, wanted)[0] for wanted in (30, 900))
+    arms = np.eye(2)[rng.integers(2, size=900)], rng.integers(20, size=900), rng.choice([0.5, 1, 1, 1], 900)
+    some, every = (planner.Leaders(dynamics, np.arange(900), 30, wanted).indices(*arms) for wanted in (30, 900))
     assert np.isinf(some).sum() > 600
     np.testing.assert_allclose(np.sort(some)[-30:], np.sort(every)[-30:])
 

@@ -19,22 +19,40 @@ def check_max_age(max_age: int | None, n_arms: int, budget: int) -> int | None:
 
 
 def choose(
-    indices: Array, ages: Array, luck: Array, budget: int, max_age: int | None = None, may_idle: bool = False
+    indices: Array,
+    ages: Array,
+    luck: Array,
+    budget: int,
+    max_age: int | Array | None = None,
+    may_idle: bool = False,
+    quotas: tuple[Array, Array] | None = None,
 ) -> Array:
     """The arms to contact, best first: by index, then by age, then by `luck`. The arrays are `[arms]`.
 
     Under `max_age`, arms go ahead of their turn just as far as the deadlines to come require. If `may_idle`,
-    an arm with a negative index is contacted only for a deadline.
+    an arm with a negative index is contacted only for a deadline. `quotas` are each arm's group and each
+    group's places, which it gets as far as the deadlines allow.
     """
     indices = indices.astype(np.float32)  # so that rounding error in equal indices does not settle a tie
     arms = np.arange(len(indices))
-    if max_age is None:
+    if max_age is None and quotas is None:
         arms = np.flatnonzero(indices >= np.partition(indices, -budget)[-budget])
     ranking = arms[np.lexsort((luck[arms], ages[arms], indices[arms]))[::-1]]
-    taken = np.zeros(len(ranking), bool) if max_age is None else _due(max_age - ages[ranking], budget)
+    taken = np.zeros(len(ranking), bool) if max_age is None else _due((max_age - ages)[ranking], budget)
     wanted = ~taken & (indices[ranking] >= 0) if may_idle else ~taken
+    if quotas is not None:
+        group, places = quotas[0][ranking], quotas[1]
+        wanted &= _turns(group, wanted) < (places - np.bincount(group[taken], minlength=len(places)))[group]
     taken[np.flatnonzero(wanted)[: budget - np.count_nonzero(taken)]] = True
     return ranking[taken]
+
+
+def _turns(group: Array, counts: Array) -> Array:
+    """For each arm, how many of those before it in its group `counts` marks."""
+    order, turns = np.argsort(group, kind="stable"), np.empty(len(group), int)
+    before = np.cumsum(counts[order]) - counts[order]
+    turns[order] = before - before[np.searchsorted(group[order], group[order])]
+    return turns
 
 
 def _due(slack: Array, budget: int) -> Array:

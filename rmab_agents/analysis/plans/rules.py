@@ -1,0 +1,98 @@
+"""From one period's indices to each team's contacts, under the longest wait and the fair shares."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rmab_agents.agents.core.selection import choose
+from rmab_agents.analysis.plans.caseload import Team
+from rmab_agents.analysis.plans.workdays import Workdays
+from rmab_gym.checks import Array
+
+
+class Picks(NamedTuple):
+    """One team's contacts in one period, best first."""
+
+    team: str
+    arms: Array  # positions in the caseload
+    is_forced: Array  # whether an arm with a higher index was passed over for it
+    n_overdue: int  # of the arms that were not picked
+    but_for_fairness: Array  # the arms that would have been picked without the fair shares
+
+
+@dataclass(frozen=True)
+class Rules:
+    """`fair` is each arm's group, numbered from 0, if the groups are to get their shares."""
+
+    teams: list[Team]
+    workdays: Workdays
+    max_age: int | None = None
+    fair: Array | None = None
+
+    @property
+    def budget(self) -> int:
+        return sum(team.budget for team in self.teams)
+
+    @property
+    def take_the_best(self) -> bool:
+        """Whether only the highest indices matter."""
+        return len(self.teams) == 1 and not self.teams[0].name and self.max_age is None and self.fair is None
+
+    def broken_promise(self) -> str | None:
+        """Why `max_age` cannot be kept, if it cannot."""
+        if self.max_age is None:
+            return None
+        team = max(self.teams, key=lambda team: len(team.members) / team.budget)
+        n_arms, n_worked = len(team.members), self.workdays.fewest_in(self.max_age + 1)
+        if n_worked * team.budget >= n_arms:
+            return None
+        n_needed = -(-n_arms // team.budget)
+        least = next(n for n in range(n_needed, 7 * n_needed + 1) if self.workdays.fewest_in(n) >= n_needed) - 1
+        n_off = self.workdays.is_worked.count(False)
+        return (
+            f"a --max-age of {self.max_age} cannot be kept with {n_arms} arms{f' in {team.name!r}' * bool(team.name)}"
+            f" and a budget of {team.budget}{f', with {n_off} day(s) off a week' * bool(n_off)}; raise it to at least"
+            f" {least}" + (f", or the budget to at least {-(-n_arms // n_worked)}" if n_worked else "")
+        )
+
+    def first_credit(self, period: int) -> Array:
+        """The places owed to each group at first. They go by lot, so that daily plans give a small group its turns."""
+        n_groups = 0 if self.fair is None else self.fair.max() + 1
+        return np.random.default_rng([1, period % (1 << 32)]).random(n_groups)
+
+    def pick(self, indices: Array, last_contact: Array, is_free: Array, period: int, credit: Array) -> list[Picks]:
+        """The arrays are `[arms]`, but for `credit`, which is changed in place."""
+        indices, ages = indices.astype(np.float32), np.maximum(period - last_contact - 1, 0)  # `choose`'s precision
+        luck, slack, picks = np.random.default_rng(period % (1 << 32)).random(len(ages)), self._slack(ages, period), []
+        for team in self.teams:
+            arms = team.members[is_free[team.members]]
+            if not (budget := min(team.budget, len(arms))):
+                continue
+            max_age = None if slack is None else (ages + slack)[arms]
+            given = indices[arms], ages[arms], luck[arms], budget, max_age
+            chosen = free = choose(*given)
+            if self.fair is not None:
+                chosen = choose(*given, quotas=(self.fair[arms], _quotas(self.fair[arms], budget, credit)))
+            left, chosen = np.delete(arms, chosen), arms[chosen]
+            n_overdue = 0 if slack is None else int(np.count_nonzero(slack[left] <= 0))
+            is_forced = indices[chosen] < indices[left].max(initial=-np.inf)
+            picks.append(Picks(team.name, chosen, is_forced, n_overdue, arms[free]))
+        return picks
+
+    def _slack(self, ages: Array, period: int) -> Array | None:
+        """The working periods that each arm can still wait, or if it is late, minus the periods that it is late by."""
+        if self.max_age is None:
+            return None
+        left = self.max_age - ages
+        return np.where(left < 0, left, self.workdays.between(period, period + left))
+
+
+def _quotas(group: Array, budget: int, credit: Array) -> Array:
+    """Each group's share of `budget`, rounded down or up. Those that are owed most are rounded up."""
+    places, rest = np.divmod(np.bincount(group, minlength=len(credit)) * budget, len(group))
+    credit += rest / len(group)
+    rounded_up = np.argsort(np.where(rest > 0, -credit, np.inf), kind="stable")[: budget - places.sum()]
+    places[rounded_up] += 1
+    credit[rounded_up] -= 1
+    return places

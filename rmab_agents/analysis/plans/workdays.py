@@ -1,0 +1,96 @@
+"""The periods in which staff work: those that they name, and those that their log shows."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rmab_agents.reading.contact_log import ContactLog
+from rmab_agents.reading.table import WARNING, as_list
+from rmab_agents.reading.times import Clock
+from rmab_gym.checks import Array
+
+_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_EPOCH_WEEKDAY = 3  # 1970-01-01 was a Thursday
+#: A log with rows on fewer days does not show which weekdays are off.
+_LEAST_DAYS = 15
+#: A stretch with no rows is a hole if the log's own pauses make it less likely than this.
+_UNLIKELY = 0.1
+
+
+class Workdays(NamedTuple):
+    """`is_worked` has an entry for each weekday from Monday. All are true unless the periods are days."""
+
+    is_worked: tuple[bool, ...] = (True,) * 7
+
+    @classmethod
+    def named(cls, days: str | Sequence[str], clock: Clock) -> "Workdays":
+        """From ranges and single days, as in "mon-wed,fri"."""
+        if not _counts_days(clock):
+            raise ValueError(f"--workdays needs a log of dates by the day, and this model counts in {clock.unit}s")
+        worked = set()
+        for part in as_list(days) or [""]:
+            first, last = (_weekday(word, days) for word in (re.split(" ?[-–] ?", part, maxsplit=1) * 2)[:2])
+            worked |= {(first + step) % 7 for step in range((last - first) % 7 + 1)}
+        return cls(tuple(day in worked for day in range(7)))
+
+    @classmethod
+    def of(cls, log: ContactLog) -> "Workdays":
+        """The weekdays on which `log` has any row."""
+        days = np.unique(log.period)
+        if not _counts_days(log.clock) or len(days) < _LEAST_DAYS:
+            return cls()
+        return cls(tuple(np.isin(range(7), (days + _EPOCH_WEEKDAY) % 7).tolist()))
+
+    def has(self, periods: Array) -> Array:
+        return np.array(self.is_worked)[(periods + _EPOCH_WEEKDAY) % 7]
+
+    def following(self, start: int, n_periods: int) -> Array:
+        """The first working periods from `start` on."""
+        periods = np.arange(start, start + 7 * n_periods)
+        return periods[self.has(periods)][:n_periods]
+
+    def between(self, after: Array | int, until: Array | int) -> Array:
+        """How many there are after one period, up to and including another."""
+        firsts = (np.asarray(period + 1).astype("datetime64[D]") for period in (after, until))
+        return np.busday_count(next(firsts), next(firsts), weekmask=self.is_worked)
+
+    def fewest_in(self, n_periods: int) -> int:
+        """In any run of `n_periods`."""
+        return int(self.between(np.arange(7), np.arange(7) + n_periods).min())
+
+
+def days_never_logged(log: ContactLog, periods: Array) -> list[str]:
+    off = np.unique((periods[~Workdays.of(log).has(periods)] + _EPOCH_WEEKDAY) % 7)
+    if not len(off):
+        return []
+    return [
+        f"This plan falls on a {' and a '.join(_NAMES[day].title() for day in off)}, and the log has no row on any"
+        " such day. If nobody works then, give --workdays, as in --workdays mon-fri."
+    ]
+
+
+def hole_before(first: int, log: ContactLog) -> list[str]:
+    """A warning, if newer rows that start in `first` leave out periods in which `log` would have had some."""
+    workdays, periods = Workdays.of(log), np.unique(log.period)
+    n_missed = int(workdays.between(periods[-1], first - 1))
+    share_empty = 1 - len(periods) / workdays.between(periods[0] - 1, periods[-1])
+    if n_missed < 1 or share_empty**n_missed >= _UNLIKELY:
+        return []
+    return [
+        f"{WARNING}rows may be missing: the model's end at {log.clock.label(periods[-1])} and the newer log's start at"
+        f" {log.clock.label(first)}, with {first - periods[-1] - 1} {log.clock.unit}(s) between. Store each day's rows"
+        " in the model with rmab update, or give all the rows since then."
+    ]
+
+
+def _counts_days(clock: Clock) -> bool:
+    return clock.uses_dates and clock.period in ("day", 1)
+
+
+def _weekday(word: str, given: object) -> int:
+    found = [day for day, name in enumerate(_NAMES) if name.startswith(word.casefold())]
+    if len(found) != 1:
+        raise ValueError(f"--workdays takes weekdays, as in mon-fri or mon,wed,sat; got {given!r}")
+    return found[0]

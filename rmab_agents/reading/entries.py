@@ -1,0 +1,57 @@
+"""The rows of a log as arrays, and how several rows of one arm become one."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from rmab_agents.reading.states import MAX_STATES, UNLABELED
+from rmab_gym.checks import Array
+
+
+class Entries(NamedTuple):
+    """Each field is `[entries]`. A state of −1 means that nothing was seen."""
+
+    arm: Array
+    time: Array  # days since 1970, or the log's own numbers
+    period: Array
+    state: Array
+    contacted: Array  # False where the state was seen without a contact, or the row only closes the case
+    closed: Array  # whether the row ends the case
+
+    @classmethod
+    def joined(cls, parts: Iterable["Entries"]) -> "Entries":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, which: Array) -> "Entries":
+        return Entries(*(field[which] for field in self))
+
+    def keys(self, when: Array) -> Array:
+        """A number for each pair of an arm and a value of `when`, which rises with both."""
+        return self.arm * len(when) + np.unique(when, return_inverse=True)[1]
+
+    def merged(self, when: Array) -> "Entries":
+        """In order, one for each arm and value of `when`: the highest state, and a contact if any row was one.
+
+        Beside a look that saw the state, a contact that failed does not count: it left the arm as it was.
+        """
+        keys = self.keys(when)
+        order = np.argsort(keys * (MAX_STATES + 1) + self.state, kind="stable")
+        rows, is_last = self.take(order), np.diff(keys[order], append=-1) != 0
+        entry = np.cumsum(is_last) - is_last
+        counts = (rows.state != UNLABELED) | (rows.state[is_last] == UNLABELED)[entry]
+        return rows.take(is_last)._replace(
+            contacted=np.bincount(entry, rows.contacted & counts) > 0, closed=np.bincount(entry, rows.closed) > 0
+        )
+
+    def corrected(self, source: Array) -> "Entries":
+        """Less the rows whose arm and time come again in a later `source`, `[entries]`."""
+        keys, visit = np.unique(self.keys(self.time), return_inverse=True)
+        latest = np.zeros(len(keys), source.dtype)
+        np.maximum.at(latest, visit, source)
+        return self.take(source == latest[visit])
+
+    def last(self, among: Array) -> "Entries":
+        """Each arm's last entry of those that `among` marks. The entries must be in order."""
+        rows = np.flatnonzero(among)
+        return self.take(rows[np.diff(self.arm[rows], append=-1) != 0])

@@ -1,0 +1,46 @@
+"""A plan that was written with `--form`, and that staff have filled in."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rmab_agents.reading.ids import unguarded
+from rmab_agents.reading.options import ReadOptions, as_relabelling
+from rmab_agents.reading.states import label_key
+from rmab_agents.reading.table import Coded, Table, as_list
+
+RESULT, NO_ANSWER = "result", "no answer"
+START = ["rank", "arm", "date"]
+
+
+def is_form(header: Sequence[Any]) -> bool:
+    return list(header[: len(START)]) == START and RESULT in header
+
+
+def attempted(form: Table) -> Table:
+    """Its rows that have a result."""
+    form = form.read_all(form.names) if form.read_all else form
+    ids, results = form.columns([START.index("arm"), form.names.index(RESULT)])
+    form.loaded[START.index("arm")] = Coded.of(map(unguarded, ids.values), ids.codes)
+    is_filled = results.marked_rows(bool)
+    if n_blank := np.count_nonzero(~is_filled):
+        form.notes.append(f"{n_blank:,} row(s) of the form have no result, so they were not attempted.")
+    return form.take(np.flatnonzero(is_filled))
+
+
+def options_for(forms: list[Table], options: ReadOptions) -> ReadOptions:
+    """`options`, less what they say of another file's layout. A form offers the states under their own labels."""
+    states = set(map(label_key, options.labels or ()))
+    return replace(
+        options,
+        arm="arm",
+        time="date",
+        state=RESULT,
+        action=None,
+        wide=False,
+        missing=[*as_list(options.missing), *{NO_ANSWER} - states],
+        relabel={old: new for old, new in as_relabelling(options.relabel).items() if label_key(old) not in states},
+        decimal=options.decimal if any(form.delimiter for form in forms) else None,
+    )
