@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
@@ -63,10 +64,14 @@ def write_workbook(
             sheet.column_dimensions[cells[0].column_letter].width = min(longest, _WIDEST) + 3
             for cell in cells:
                 cell.alignment, cell.border = wrapped, ruled
-            cells[0].font = Font(bold=True)
+            cells[0].font = Font(name=cells[0].font.name, size=cells[0].font.size, bold=True)
+        for cells in sheet.rows:  # not every program fits a row to its wrapped text
+            n_lines = max(len(textwrap.wrap(str(cell.value), _WIDEST)) for cell in cells)
+            sheet.row_dimensions[cells[0].row].height = 15 * n_lines + 5
         sheet.freeze_panes, sheet.print_title_rows = "A2", "1:1"
         sheet.sheet_properties.pageSetUpPr.fitToPage = True
         sheet.page_setup.orientation, sheet.page_setup.fitToHeight = "landscape", 0
+        sheet.oddFooter.right.text = "&A, &P / &N"
         sheet.page_margins.left = sheet.page_margins.right = 0.4
     if form is not None:
         _make_form(book, list(header), form)

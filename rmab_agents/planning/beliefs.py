@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmab_agents.lanes import compiled
 from rmab_agents.planning.walking import mixed_powers, read_along
 from rmab_gym import Problem
 from rmab_gym.checks import Array
@@ -171,13 +172,39 @@ def forecast(dynamics: Dynamics, ages: Array, with_spread: bool = False) -> Fore
 
 def advance(beliefs: Array, passive: Array, arms: Array, n_steps: Array) -> Array:
     """`beliefs` (`[queries, particles, states]`) after `n_steps[query]` steps of `passive[arms[query]]`."""
-    beliefs, power = beliefs.copy(), passive
-    for bit in range(int(n_steps.max(initial=0)).bit_length()):
-        moving = np.flatnonzero((n_steps >> bit) & 1)
-        for part in np.array_split(moving, 1 + len(moving) * passive[0].size // (1 << 22)):
-            beliefs[part] = np.einsum("qps,qpst->qpt", beliefs[part], power[arms[part]])
-        power = power @ power
+    return _advance(*(np.array(part, float, order="C") for part in (beliefs, passive)), arms, n_steps)
+
+
+@compiled
+def _advance(beliefs: Array, passive: Array, arms: Array, n_steps: Array) -> Array:
+    """In place. A matrix is squared while that saves more vector products than it costs."""
+    n_states = beliefs.shape[-1]
+    power, room = np.empty((n_states, n_states)), np.empty((n_states, n_states))
+    for query in range(len(beliefs)):
+        for particle in range(beliefs.shape[1]):
+            power[:], left = passive[arms[query], particle], n_steps[query]
+            while left > 0:
+                if left % 2 or left <= 2 * n_states:
+                    _multiply(beliefs[query, particle : particle + 1], power, room)
+                    left -= 1
+                else:
+                    _multiply(power, power, room)
+                    left //= 2
     return beliefs
+
+
+@compiled
+def _multiply(left: Array, right: Array, room: Array) -> None:
+    """`left` becomes their product."""
+    for row in range(len(left)):
+        for column in range(len(right)):
+            total = 0.0
+            for inner in range(len(right)):
+                total += left[row, inner] * right[inner, column]
+            room[row, column] = total
+    for row in range(len(left)):
+        for column in range(len(right)):
+            left[row, column] = room[row, column]
 
 
 def _batch_last(matrices: Array) -> Array:
