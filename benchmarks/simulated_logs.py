@@ -1,4 +1,4 @@
-"""Simulated contact logs. Run as a script, this rewrites the sample that ships with the package."""
+"""Simulated contact logs. Run as a script, this rewrites the samples that ship with the package."""
 
 from pathlib import Path
 
@@ -66,6 +66,23 @@ def outreach(n_rows, n_clients, n_days, rng):
     )
 
 
+def orchards(rng, n_farms=48, n_days=580):
+    """Kilos from a food rescue. Lots ripen by crop and spoil, and two teams each make four calls on a weekday."""
+    crops = {"berries": (170, 0.8), "melons": (225, 0.88), "pears": (275, 0.95), "cabbage": (40, 0.93)}  # peak, lasts
+    crop, team = rng.choice(list(crops), n_farms), np.array(["east", "west"]).repeat(n_farms // 2)
+    peak, lasts = np.array([crops[name] for name in crop]).T
+    size, stock, waited, rows = rng.lognormal(3.5, 0.8, n_farms), np.zeros(n_farms), np.zeros(n_farms), []
+    for date in pd.date_range("2024-01-01", periods=n_days):
+        ripeness = np.exp(2 * np.cos(2 * np.pi * (date.day_of_year - peak) / 365.25) - 2)
+        stock, waited = lasts * stock + size * rng.gamma(rng.poisson(0.4 * ripeness)), waited + 1
+        turns = (waited * rng.lognormal(0, 0.8, n_farms)).reshape(2, -1).argsort(axis=1)[:, -4:] + [[0], [n_farms // 2]]
+        for farm in turns.ravel() if date.day_of_week < 5 else ():
+            answers, waited[farm] = rng.random() < 0.85, 0
+            rows.append((f"SIM-{farm + 1:02}", date, round(stock[farm]) if answers else None, team[farm], crop[farm]))
+            stock[farm] *= not answers
+    return pd.DataFrame(rows, columns=["farm", "date", "kg", "team", "crop"]).astype({"kg": "Int64"})
+
+
 def dated(log, first_day):
     dates = (np.datetime64(first_day) + log.pop("day").to_numpy()).astype(str)
     return log.assign(date=dates)[["arm", "date", "state"]]
@@ -77,3 +94,4 @@ if __name__ == "__main__":
     sample["state"] = np.array(["nothing", "a little", "plenty", ""])[sample["state"]]
     path = Path(rmab_agents.__file__).parent / "data" / "farms.csv"
     sample.to_csv(path, index=False, header=["farm", "date", "status"], lineterminator="\n")
+    orchards(np.random.default_rng(0)).to_csv(path.with_name("kilos.csv"), index=False, lineterminator="\n")

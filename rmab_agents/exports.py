@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 _NOT_IN_A_TITLE = re.compile(r"[\\/*?:\[\]\x00-\x1f]")
+_SIGNATURE = "rmab-gym"
 _WIDEST = 38  # characters in a column
 
 
@@ -113,6 +114,17 @@ def _make_form(book: Any, header: list[str], form: Form) -> None:
             sheet.column_dimensions[get_column_letter(header.index(name) + 1)].hidden = True
 
 
+def check_picture(path: Path, is_beside_its_model: bool = False) -> None:
+    """Only an earlier picture may be replaced. The first releases left only Matplotlib's mark on theirs."""
+    if path.suffix.lower() != ".png":
+        raise ValueError(f"a picture's name must end in .png, not {str(path)!r}")
+    if path.is_file() and path.stat().st_size:
+        with path.open("rb") as file:
+            start = file.read(200)
+        if _SIGNATURE.encode() not in start and not (is_beside_its_model and b"Matplotlib" in start):
+            raise ValueError(f"{path} is not a picture from rmab, and would be lost; choose another --out")
+
+
 def write_png(path: PathLike, figure: "Figure") -> None:
     """Text in other scripts is set in whatever installed fonts have its letters."""
     from matplotlib.font_manager import fontManager
@@ -124,7 +136,7 @@ def write_png(path: PathLike, figure: "Figure") -> None:
                 fontManager.addfont(font)
             text.set_fontfamily([*text.get_fontfamily(), name])
     with atomic_file(path) as file:
-        figure.savefig(file, format="png", dpi=110)
+        figure.savefig(file, format="png", dpi=110, metadata={"Software": _SIGNATURE})
 
 
 def legible(label: str, fallback: str) -> str:

@@ -2,36 +2,28 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rmab_agents.agents.baselines import RandomAgent, WhittleAgent
-from rmab_agents.agents.core.base import Agent
-from rmab_agents.agents.core.loop import play
-from rmab_agents.analysis import doubts, verdicts
+from rmab_agents.analysis import doubts, rivals, verdicts
 from rmab_agents.analysis import report as reporting
-from rmab_agents.analysis.fitted import sightings_of
+from rmab_agents.analysis.chains import FittedChains
 from rmab_agents.analysis.fitting import fit
 from rmab_agents.analysis.model import Model
+from rmab_agents.analysis.plans import caseload
+from rmab_agents.analysis.plans.rules import Rules
+from rmab_agents.analysis.plans.simulation import Simulation
+from rmab_agents.analysis.plans.workdays import EVERY_DAY
 from rmab_agents.analysis.wording import EFFECT_CAVEAT
-from rmab_agents.inference.filter.posterior import Posterior
-from rmab_agents.inference.filter.scoring import log_chances
-from rmab_agents.inference.fit.estimator import Estimator
-from rmab_agents.inference.fit.scope import Scope
-from rmab_agents.inference.model.population import Features
-from rmab_agents.inference.model.sightings import Layout
-from rmab_agents.inference.samplers.particles import one_thread
 from rmab_agents.reading.contact_log import ContactLog
 from rmab_agents.reading.log import as_log
 from rmab_agents.reading.table import as_list
 from rmab_agents.storage import PathLike
 from rmab_gym.checks import Array
 
-_SIMULATED_STEPS = 400
-_N_COUNTED = _SIMULATED_STEPS // 2 - 1  # the steps after the burn-in
+_MOST_SIMULATED = 400  # working periods
 _FIT_SHARE = 0.8  # of a backtest's time, roughly
 _CAVEATS = [
     "The simulated rewards come from the fitted model, not from the world. They assume that the model is right,"
@@ -46,10 +38,12 @@ class Backtest:
 
     Attributes:
         log_loss: per held-out transition, lower being better, for the `model`, for one `pooled` chain, for
-            each arm's own `history` and for the states' `frequency`.
+            each arm's own `history` and for the states' `frequency`. For amounts it is half the Tweedie deviance,
+            over the dispersion.
         reward: the mean worth of the state found per visit. `top_half`, `bottom_half` and `logged` are the log's
             visits, halved by the model's expected reward. `simulated` and `simulated_random` are the index
-            policy and random contact inside the fitted model; under "maintain" they are per arm and period.
+            policy and random contact over the same periods inside the fitted model; under "maintain" they are
+            per arm and period.
         model: the fit to the periods before the split.
         verdict: "useful", "unclear" or "no better", with a sentence of why in `reason`.
         ranking: the `worth` of the visits that each rule picks within a period, and the model's `gain` over each
@@ -75,6 +69,7 @@ class Backtest:
         fields = {name: value for name, value in vars(self).items() if name != "model"}
         return fields | {
             "n_fitted": self.model.n_transitions,
+            "words": self.model.words._asdict(),
             "objective": self.model.objective,
             "warnings": self.model.warnings,
         }
@@ -90,6 +85,8 @@ def backtest(
     objective: str = "collect",
     season: str | float | None = None,
     svgd_steps: int | None = None,
+    noun: str | None = None,
+    unit: str | None = None,
     seed: int = 0,
     audit: str | Sequence[str] = (),
     report: PathLike | None = None,
@@ -130,48 +127,30 @@ def backtest(
         objective=objective,
         season=season,
         svgd_steps=svgd_steps,
+        noun=noun,
+        unit=unit,
         seed=seed,
         progress=lambda share: advance_to(_FIT_SHARE * share),
     )
+    read = set(map(model.words.say, log.warnings))
     about_the_part = f" (This is about the rows before {log.clock.label(start)}.)"
-    model = replace(model, warnings=[text + about_the_part * (text not in log.warnings) for text in model.warnings])
+    model = replace(model, warnings=[text + about_the_part * (text not in read) for text in model.warnings])
 
-    later = model.updated(_known_in_time(log, start), []).posterior
-    seen = np.bincount(before.state[before.state >= 0], minlength=len(log.states)) + 0.5
-    laws = {
-        "model": later.track.laws[later.sightings.period >= start],
-        "pooled": _pooled_laws(log, model.layout, start)[every.period >= start],
-        "history": _history_laws(log, seen / seen.sum(), start)[every.period >= start],
-        "frequency": np.tile(seen / seen.sum(), (len(held_out.arm), 1)),
-    }
-    losses = {name: -log_chances(law, held_out.state) for name, law in laws.items()}
-    log_loss = {name: float(loss.mean()) for name, loss in losses.items()}
-
-    paid, forecast, own = model.rewards[held_out.state], laws["model"] @ model.rewards, laws["history"] @ model.rewards
-    visits = verdicts.Visits(held_out.arm, held_out.period, paid, forecast, own, held_out.gap)
+    contest = rivals.contest(model, model.updated(_known_in_time(log, start), []), log, start)
+    log_loss, paid = {name: float(loss.mean()) for name, loss in contest.losses.items()}, model.worth(held_out)
+    visits = verdicts.Visits(held_out.arm, held_out.period, paid, *contest[1:], held_out.gap)
     ranking = verdicts.rank(visits)
-    forecast_gain = verdicts.mean_of(losses["history"] - losses["model"], visits.arm, visits.period)
-    verdict = verdicts.decide(ranking, forecast_gain, model.n_transitions)
-    if objective == "maintain":
+    forecast_gain = verdicts.mean_of(contest.losses["history"] - contest.losses["model"], visits.arm, visits.period)
+    verdict = verdicts.decide(ranking, forecast_gain, model.n_transitions, model.words.unit)
+    if isinstance(model, FittedChains) and objective == "maintain":
         check = doubts.contrast(log, model.rewards)
         verdict = verdicts.for_maintaining(verdict, contact, None if check is None else check.estimate)
 
-    order = np.lexsort((np.random.default_rng(seed).random(len(paid)), forecast))
-    bottom, top = np.array_split(paid[order], 2)
-    current, recent = model.updated(log.during(start=start), []), log.during(start=start)
-    budget = min(recent.budget(), int(np.count_nonzero(~model.log.is_closed)))
-    env = model.make_env(budget=budget, horizon=_SIMULATED_STEPS)
-    planner = WhittleAgent(env, seed)
-    unindexable = planner.keep_warnings()
-    simulated, contacts = _simulate(planner, model, seed)
-    reward = {
-        "top_half": float(top.mean()),
-        "bottom_half": float(bottom.mean()),
-        "logged": float(paid.mean()),
-        "simulated": simulated,
-        "simulated_random": _simulate(RandomAgent(env, seed), model, seed)[0],
-    }
-    notes = [*_CAVEATS, *(f"In the simulation, {text}." for text in unindexable)]
+    recent, notes = log.during(start=start), list(_CAVEATS)
+    current, simulated = model.updated(recent, []), _simulate(model, recent, seed, notes)
+    bottom, top = np.array_split(paid[np.lexsort((np.random.default_rng(seed).random(len(paid)), visits.forecast))], 2)
+    reward = {"top_half": float(top.mean()), "bottom_half": float(bottom.mean()), "logged": float(paid.mean())}
+    reward |= {"simulated": simulated.reward, "simulated_random": simulated.random_reward}
     if objective == "maintain":
         notes.append(
             "The visits test the forecast of states. A plan ranks by the gain from contact, which no log can test."
@@ -179,16 +158,34 @@ def backtest(
         )
     checked = {}
     if audited and not log.is_closed.all():
-        checked = current.plan(
-            recent.working_budget(), log=log.keeping(log.visits.period == last), audit=audited
-        ).attrs["audit"]
-    judged = *verdict, ranking.to_dict(), verdicts.interval(forecast_gain)
-    result = Backtest(log.clock.label(start), len(paid), budget, log_loss, reward, notes, model, *judged, checked)
+        last_rows = log.keeping(log.visits.period == last)
+        checked = current.plan(recent.working_budget(), log=last_rows, audit=audited).attrs["audit"]
+    judged = verdict.word, model.words.say(verdict.reason), ranking.to_dict(), verdicts.interval(forecast_gain), checked
+    notes = list(map(model.words.say, notes))
+    result = Backtest(log.clock.label(start), len(paid), simulated.budget, log_loss, reward, notes, model, *judged)
     if report is not None:
-        material = reporting.Material(model, current, visits, contacts, _N_COUNTED)
-        reporting.write(report, result.to_dict(), material)
+        reporting.write(report, result.to_dict(), reporting.Material(model, current, visits, simulated))
     advance_to(1.0)
     return result
+
+
+def _simulate(model: Model, recent: ContactLog, seed: int, notes: list[str]) -> reporting.Simulated:
+    """The periods in which `recent` has rows, at its own budget."""
+    arms, periods = caseload.records(model), np.unique(recent.period)[:_MOST_SIMULATED]
+    arms = arms[~model.log.is_closed | model.log.is_closed.all()]
+    budget = max(1, min(recent.working_budget(), len(arms)))
+    simulation = Simulation(model, arms, periods, budget)
+    rules = Rules([caseload.Team("", np.arange(len(arms)), budget)], EVERY_DAY)
+    runs = [simulation.run(rules, np.random.default_rng(seed), at_random) for at_random in (False, True)]
+    if not simulation.outlook.is_indexable:
+        notes.append("In the simulation, some arms are not indexable, and are ranked by a Lagrangian index.")
+    n_periods, n_reached = int(np.ptp(periods)) + 1, np.zeros(model.n_arms)
+    n_reached[arms["number"]] = runs[0].n_reached
+    ours, at_random = (
+        float(run.reward / (max(1, run.n_reached.sum()) if model.objective == "collect" else len(arms) * n_periods))
+        for run in runs
+    )
+    return reporting.Simulated(ours, at_random, budget, n_periods, n_reached)
 
 
 def _better_split(log: ContactLog, periods: Array) -> str:
@@ -205,39 +202,3 @@ def _known_in_time(log: ContactLog, start: int) -> ContactLog:
     first = pd.Series(seen.period).groupby(np.array(log.arms, object)[seen.arm]).min()
     in_time = (log.traits["since"] < start) | (log.traits["since"] <= log.traits["arm"].map(first).astype(float))
     return replace(log.during(start=start), traits=log.traits[in_time])
-
-
-def _pooled_laws(log: ContactLog, layout: Layout, start: int) -> Array:
-    """`[transitions, states]` under the one chain that best fits all the arms before `start`."""
-    sightings, features = sightings_of(log, layout), Features.none(len(log.arms))
-    estimator = Estimator(layout, features, Scope(identical=True, changes=False))
-    with one_thread():
-        estimator.fit(sightings.take(sightings.period < start))
-    return Posterior.shared(estimator.population(), features, sightings).track.laws
-
-
-def _history_laws(log: ContactLog, common: Array, start: int) -> Array:
-    """`[transitions, states]`: each arm's own frequencies so far, shrunk to `common` as best suits the fitted part."""
-    seen = log.seen
-    found = np.eye(len(common))[seen.state]
-    totals = found.cumsum(axis=0) - found
-    totals -= totals[np.searchsorted(seen.arm, seen.arm)]
-    later = totals.any(axis=1)
-    totals, state, is_fitted = totals[later], seen.state[later], seen.period[later] < start
-
-    def laws(weight: float) -> Array:
-        return (totals + weight * common) / (totals.sum(axis=1, keepdims=True) + weight)
-
-    return laws(max(np.geomspace(0.25, 1024, 13), key=lambda w: log_chances(laws(w), state)[is_fitted].sum()))
-
-
-def _simulate(agent: Agent, model: Model, seed: int) -> tuple[float, Array]:
-    """After a burn-in: the reward per arm reached, or per arm and step under "maintain"; and each arm's visits."""
-    steps = play(agent, agent.env, agent.env.reset(seed=seed)[0], _SIMULATED_STEPS - 1)
-    reward, reached = 0.0, np.zeros(model.n_arms)
-    is_open = ~model.log.is_closed
-    for step in islice(steps, _SIMULATED_STEPS // 2, None):
-        reward += step.reward
-        reached[is_open] += step.observation["mask"]
-    n_paid = max(reached.sum(), 1e-9) if model.objective == "collect" else is_open.sum() * _N_COUNTED
-    return float(reward / n_paid), reached

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_agents.analysis.fitted import sightings_of
+from rmab_agents.analysis.chains import sightings_of
 from rmab_agents.inference.filter.scoring import NINETY, error_of_sum, less_group_means, log_chances
 from rmab_agents.inference.fit.estimator import Estimator
+from rmab_agents.inference.fit.scope import Scope
 from rmab_agents.inference.model.features import Encoding
+from rmab_agents.inference.model.population import Features
 from rmab_agents.inference.model.sightings import Layout, Sightings
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.reading.contact_log import ContactLog
@@ -22,6 +24,7 @@ _LEAST_COMPARED, _MOST_COMPARED = 30, 8000
 _CLEAR = 3.0  # standard errors
 # Another contact structure is named if it wins this much log-likelihood for each sighting.
 _WORTH_SWITCHING = 0.005
+_SLIP = 10
 _MEANINGS = {"restart": "a contact resets the arm", "none": "a contact only looks", "learned": "its effect is learned"}
 
 
@@ -77,11 +80,34 @@ def of_the_fit(log: ContactLog, contact: str, objective: str, converged: bool) -
     return found
 
 
-def of_the_options(log: ContactLog, season: str | float | None, fitted: Estimator, encoding: Encoding) -> list[str]:
+def of_the_amounts(log: ContactLog) -> list[str]:
+    moves, found = log.transitions(), []
+    if (n_positive := np.count_nonzero(moves.amount)) < _LEAST_COMPARED:
+        found.append(
+            f"Only {n_positive} repeat visits collected anything, so the estimates are rough. Use a longer log."
+        )
+    if np.ptp(moves.gap) == 0:
+        found.append(
+            f"Every contact came {moves.gap[0] + 1} {log.clock.unit}(s) after the last, so the log cannot show what"
+            " waiting brings or spoils; vary the wait."
+        )
+    largest, others = log.seen.amount.argmax(), np.sort(log.seen.amount[log.seen.amount > 0])[:-1]
+    if len(others) >= _LEAST_COMPARED and log.seen.amount[largest] > _SLIP * others[-1]:
+        arm, when = log.arms[log.seen.arm[largest]], log.clock.label(log.seen.period[largest])
+        found.append(
+            f"The amount of {log.seen.amount[largest]:,.10g} for {arm!r} at {when} is over {_SLIP} times any other."
+            " If it is a slip or a code, correct it or name it in --missing."
+        )
+    return found
+
+
+def of_the_options(
+    log: ContactLog, season: str | float | None, scope: Scope, features: Features, encoding: Encoding
+) -> list[str]:
     """What the user asked for and the fit could not use."""
     varies, owners = (
-        np.ptp(fitted.features.columns, axis=0) > 0,
-        [encoding.names[term] for term in fitted.features.terms],
+        np.ptp(features.columns, axis=0) > 0,
+        [encoding.names[term] for term in features.terms],
     )
     found = [
         f"The feature {name!r} cannot be used: it is the same for all arms, or has no label that two arms share."
@@ -89,7 +115,7 @@ def of_the_options(log: ContactLog, season: str | float | None, fitted: Estimato
         for name in log.options.get("features", [])
         if not varies[[name == owner for owner in owners]].any()
     ]
-    if str(season).strip().lower() not in ("none", "auto") and not fitted.scope.cycles:
+    if str(season).strip().lower() not in ("none", "auto") and not scope.cycles:
         found.append(
             f"The log is much shorter than one cycle of --season {season}, so that season was not used."
             " Use a longer log, or leave the flag out."

@@ -1,14 +1,17 @@
-"""What a fit found, as figures in the log's own units. None reaches past the waits and dates that the log has."""
+"""What a fit found. The model says which patterns are real; each figure is a plain count of the log's own visits."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rmab_agents.analysis import groups
+from rmab_agents.analysis.chains import FittedChains
 from rmab_agents.analysis.cycles import named_cycles
-from rmab_agents.analysis.fitted import FittedArms
+from rmab_agents.analysis.fitted import HARDLY_ANY, Fitted
+from rmab_agents.analysis.stocks import FittedStocks
+from rmab_agents.inference.model.calendar import TREND, Calendar
+from rmab_agents.inference.stocks.law import LEVEL, columns_of
 from rmab_agents.planning.beliefs import advance
 from rmab_gym.checks import Array
 
@@ -16,12 +19,24 @@ Facts = dict[str, Any]
 
 #: Nothing is said of a state, or of a part of a cycle, with fewer sightings.
 _LEAST_SIGHTINGS = 10
-_N_AVERAGED = 300  # arms or sightings
-_MOST_PHASES, _MOST_WAITS = 12, 200
+#: The visits that stand for a wait are those nearest to it: at least so many, where the log has them.
+_NEAREST = 40
+_MOST_PHASES = 12
 
 
-def findings(model: FittedArms) -> Facts:
-    return {"unit": model.clock.unit, "pace": pace(model), "seasons": seasons(model), "features": features(model)}
+class _Terms(NamedTuple):
+    """What a model uses. The arrays are `[calendar's columns]`."""
+
+    calendar: Calendar
+    is_shared: Array
+    differs: Array
+    features: set[str]
+
+
+def findings(model: Fitted) -> Facts:
+    terms = _terms(model)
+    found = {"seasons": seasons(model, terms), "trend": trend(model, terms), "features": features(model, terms)}
+    return {"unit": model.clock.unit, "pace": pace(model)} | found
 
 
 def mean_laws(chains: Array, origin: int, waits: Array) -> Array:
@@ -31,84 +46,129 @@ def mean_laws(chains: Array, origin: int, waits: Array) -> Array:
     return laws.reshape(len(waits), len(chains), -1).mean(axis=1)
 
 
-def pace(model: FittedArms) -> list[Facts]:
-    """How a chance moves with the wait since a contact, cycles apart.
+def pace(model: Fitted) -> list[Facts]:
+    """What visits found after short and long waits.
 
-    After a restart it is the chance of each state or a higher one, and otherwise that of finding the same state again.
+    That is the mean amount; or after a restart, the share in each state or a higher one; or else the share in the
+    same state again.
     """
-    moves, restarts, found = model.log.transitions(), model.contact == "restart", []
-    chains = _best_single_chain(model) if model.is_summarised else model.transitions
+    moves = model.log.transitions()
+    if not isinstance(model, FittedChains):
+        course = _course(moves.gap + 1, moves.amount)
+        return [course | {"amounts": course.pop("chances"), "share_empty": float(np.mean(moves.amount == 0))}]
+    if model.is_summarised:
+        return _pace_of_the_mean_chain(model) if model.pace is None else model.pace
+    restarts, laws, found = model.contact == "restart", model.posterior.track.laws, []
     for state in range(int(restarts), len(model.states)):
-        followed = (moves.last_state == state) | restarts
-        if model.is_summarised:  # the log's waits are not kept, so go as far as one round of all the arms
-            arms, ends = np.zeros(1, int), [1, 1 + model.n_arms // model.budget]
-            n_visits = model.n_transitions // (1 if restarts else len(model.states))
-        elif (n_visits := int(followed.sum())) >= _LEAST_SIGHTINGS:
-            arms = _spread(np.unique(moves.arm) if restarts else moves.arm[followed])
-            ends = np.quantile(moves.gap[followed] + 1, [0.05, 0.95], method="nearest").tolist()
-        else:
-            continue
-        waits = np.unique(np.geomspace(ends[0], ends[1], _MOST_WAITS).round().astype(int))
-        laws = mean_laws(chains[arms], state, waits)
-        chances = laws[:, state:].sum(axis=1) if restarts else laws[:, state]
-        found.append({"state": model.states[state], "n_visits": n_visits} | _course(waits, chances, rises=restarts))
+        followed = ((moves.last_state == state) | restarts) & (moves.contacted | (model.contact == "none"))
+        if followed.sum() >= _LEAST_SIGHTINGS:
+            counts = np.arange(len(model.states)) >= state if restarts else np.arange(len(model.states)) == state
+            waits, forecasts = moves.gap[followed] + 1, laws[followed] @ counts
+            course = _course(waits, counts[moves.state[followed]])
+            found.append({"state": model.states[state], "even_after": _even_after(course, waits, forecasts)} | course)
     return found
 
 
-def _best_single_chain(model: FittedArms) -> Array:
-    """`[1, 2, states, states]`. Arms fitted alone lean on a flat prior, so their mean says little of the log."""
-    return np.stack(np.broadcast_arrays(*model.layout.matrices(model.population[:1])), axis=1)
+def _course(waits: Array, outcomes: Array) -> Facts:
+    """The mean outcome overall, and near each of the two waits that bound all but hardly any."""
+    ordered = np.sort(waits)
+    reach = min(max(_NEAREST // 2, int(len(waits) * HARDLY_ANY / 2)), len(waits) // 4)
+    middles = np.rint(np.array([HARDLY_ANY, 1 - HARDLY_ANY]) * (len(waits) - 1)).astype(int)
+    middles = middles.clip(reach, len(waits) - 1 - reach)
+    ends = [outcomes[(ordered[middle - reach] <= waits) & (waits <= ordered[middle + reach])] for middle in middles]
+    error = np.sqrt(sum(max(end.var(), outcomes.var()) / len(end) for end in ends))
+    facts = {"n_visits": len(waits), "overall": float(outcomes.mean()), "error": float(error)}
+    return facts | {"waits": ordered[middles].tolist(), "chances": [float(end.mean()) for end in ends]}
 
 
-def _course(waits: Array, chances: Array, rises: bool) -> Facts:
-    """The chance at the shortest and the longest usual wait, and the first wait between at which it passes a half."""
-    is_past = chances >= 0.5 if rises else chances <= 0.5
-    even = int(waits[is_past.argmax()]) if is_past.any() and not is_past[0] else None
-    return {"waits": waits[[0, -1]].tolist(), "chances": chances[[0, -1]].tolist(), "even_after": even}
+def _even_after(course: Facts, waits: Array, forecasts: Array) -> int | None:
+    """The wait at which the forecasts for these visits pass a half, if the counts at the ends lie on either side."""
+    (early, late), by_wait = course["chances"], pd.Series(forecasts).groupby(waits).agg(["mean", "size"])
+    if (early - 0.5) * (late - 0.5) >= 0:
+        return None
+    excess = ((by_wait["mean"] - 0.5) * by_wait["size"] * np.sign(late - early))[::-1].cumsum()
+    even = int(excess.idxmax())
+    return even if course["waits"][0] < even <= course["waits"][1] else None
 
 
-def _spread(values: Array) -> Array:
-    """At most `_N_AVERAGED` of `values`, from end to end."""
-    return values[np.linspace(0, len(values) - 1, min(len(values), _N_AVERAGED)).astype(int)]
+def _pace_of_the_mean_chain(model: FittedChains) -> list[Facts]:
+    """Old summarised files hold no counts. So go by the best single chain, as far as one round of all the arms."""
+    chain = np.stack(np.broadcast_arrays(*model.layout.matrices(model.population[:1])), axis=1)
+    waits, restarts, found = np.array([1, 1 + model.n_arms // model.budget]), model.contact == "restart", []
+    for state in range(int(restarts), len(model.states)):
+        laws = mean_laws(chain, state, waits)
+        chances = laws[:, state:].sum(axis=1) if restarts else laws[:, state]
+        n_visits = max(1, model.n_transitions // (1 if restarts else len(model.states)))
+        facts = {"state": model.states[state], "even_after": None, "n_visits": n_visits, "error": 1 / np.sqrt(n_visits)}
+        found.append(facts | {"overall": chances.mean(), "waits": waits.tolist(), "chances": chances.tolist()})
+    return found
 
 
-def seasons(model: FittedArms) -> list[Facts]:
-    """For each cycle in use, the expected worth of the same visits if they were moved to each part of it."""
-    calendar, sightings, found = model.prior.calendar, model.posterior.sightings, []
-    names = {length: name for name, length in named_cycles(model.log).items()}
+def seasons(model: Fitted, terms: _Terms) -> list[Facts]:
+    """For each cycle in use, the mean worth that visits found in each part of it."""
+    calendar, seen, found = terms.calendar, model.log.seen, []
+    names, visits = {length: name for name, length in named_cycles(model.log).items()}, _visits(model)
     for cycle in calendar.cycles:
         columns = [column for wave in calendar.waves if wave[0] == cycle for column in calendar.pair(*wave)]
-        is_shared = bool(model.prior.coefficients[0, columns].any())
-        differs = model.prior.coefficients[1:, columns].any() or any(
-            one.column in columns for one in model.prior.random_effects
-        )
-        if not (is_shared or differs):
-            continue
-        phases = pd.Series(sightings.period).groupby(_phases(model, sightings.period, cycle, names.get(cycle)))
-        parts = [periods.to_numpy() for _, periods in phases if len(periods) >= _LEAST_SIGHTINGS]
+        is_shared, differs = bool(terms.is_shared[columns].any()), bool(terms.differs[columns].any())
         profile = [
-            {"when": _phase_name(model, periods, names.get(cycle)), "worth": _worth_in(model, periods, columns)}
-            for periods in parts
+            {
+                "when": _phase_name(model, part["period"].to_numpy(), names.get(cycle)),
+                "worth": float(part["worth"].mean()),
+            }
+            for _, part in visits.groupby(_phases(model, seen.period, cycle, names.get(cycle)))
+            if len(part) >= _LEAST_SIGHTINGS
         ]
-        if len(profile) > 1:
-            facts = {"cycle": names.get(cycle), "length": float(cycle), "shared": is_shared, "differs": bool(differs)}
+        if (is_shared or differs) and len(profile) > 1:
+            facts = {"cycle": names.get(cycle), "length": float(cycle), "shared": is_shared, "differs": differs}
             found.append(facts | {"profile": profile})
     return found
 
 
-def _dates(model: FittedArms, periods: Array) -> pd.DatetimeIndex:
+def trend(model: Fitted, terms: _Terms) -> Facts | None:
+    """If one is in use, the mean worth that the first and the last third of the visits found."""
+    if not terms.is_shared[TREND]:
+        return None
+    visits = _visits(model)
+    until, since = visits["period"].quantile([1 / 3, 2 / 3], interpolation="nearest")
+    worth = [float(visits["worth"][part].mean()) for part in (visits["period"] <= until, visits["period"] >= since)]
+    dates = dict(
+        zip(("until", "since", "level_from"), map(model.clock.label, (until, since, terms.calendar.end)), strict=True)
+    )
+    return dates | {"worth": worth}
+
+
+def features(model: Fitted, terms: _Terms) -> list[Facts]:
+    """Whether the fit uses each feature, and the mean worth that the visits to each of its groups found."""
+    found, visits = [], _visits(model)
+    for name, group in groups.by_feature(model.log).items():
+        rows = [
+            {"group": label, "n_arms": part["arm"].nunique(), "worth": float(part["worth"].mean())}
+            for label, part in visits.groupby(group[visits["arm"].to_numpy()], observed=True)
+            if part["arm"].nunique() >= groups.LEAST_ARMS
+        ]
+        found.append({"feature": name, "used": name in terms.features, "groups": rows})
+    return found
+
+
+def _visits(model: Fitted) -> pd.DataFrame:
+    seen = model.log.seen
+    return pd.DataFrame({"arm": seen.arm, "period": seen.period, "worth": model.worth(seen)})
+
+
+def _dates(model: Fitted, periods: Array) -> pd.DatetimeIndex:
     """The middle day of each period."""
     days = (model.clock.days(periods) + model.clock.days(periods + 1) - 1) // 2
     return pd.DatetimeIndex(days.astype(np.int64).astype("datetime64[D]"))
 
 
-def _phases(model: FittedArms, periods: Array, cycle: float, name: str | None) -> Array:
+def _phases(model: Fitted, periods: Array, cycle: float, name: str | None) -> Array:
     if name is not None:
         return np.asarray(_dates(model, periods).month if name == "year" else _dates(model, periods).day_of_week)
     return (periods / cycle % 1 * min(_MOST_PHASES, round(cycle)) + 1e-6).astype(int)
 
 
-def _phase_name(model: FittedArms, periods: Array, name: str | None) -> str:
+def _phase_name(model: Fitted, periods: Array, name: str | None) -> str:
     """A cycle with no name is told by the last time that it was at this point."""
     if name is None:
         return model.clock.label(periods.max())
@@ -116,38 +176,19 @@ def _phase_name(model: FittedArms, periods: Array, name: str | None) -> str:
     return str((dates.month_name() if name == "year" else dates.day_name())[0])
 
 
-def _worth_in(model: FittedArms, periods: Array, columns: list[int]) -> float:
-    """Of a spread of the log's sightings, with the calendar's `columns` as they are in `periods`."""
-    posterior, prior = model.posterior, model.prior
-    some = _spread(np.arange(len(posterior.sightings.arm)))
-    arm, row, gap, _, period = posterior.sightings.take(some)
-    in_cycle = np.isin(np.arange(prior.coefficients.shape[1]), columns)
-    cycle, rest = (replace(prior, coefficients=prior.coefficients * kept) for kept in (in_cycle, ~in_cycle))
-    shifts = rest.shifts(posterior.features, arm, period, gap) + posterior.track.effect[some]
-    shifts += cycle.shifts(posterior.features, arm, np.resize(_spread(periods), len(arm)), gap)
-    chains = prior.shifted(np.tensordot(posterior.track.beliefs.weights[arm], prior.particles[0], 1), shifts)
-    each = np.arange(len(arm))
-    laws = advance(chains[each, row][:, None], model.layout.matrices(chains)[0][:, None], each, gap)
-    return float((laws @ model.rewards).mean())
-
-
-def features(model: FittedArms) -> list[Facts]:
-    """Whether the fit uses each feature, and the mean forecast for the visits to each of its groups."""
-    found, used = [], _features_in_use(model)
-    for name, group in groups.by_feature(model.log).items():
-        arm = model.posterior.sightings.arm
-        visits = pd.DataFrame({"arm": arm, "worth": model.posterior.track.laws @ model.rewards})
-        rows = [
-            {"group": label, "n_arms": part["arm"].nunique(), "worth": float(part["worth"].mean())}
-            for label, part in visits.groupby(group[arm], observed=True)
-            if part["arm"].nunique() >= groups.LEAST_ARMS
-        ]
-        found.append({"feature": name, "used": name in used, "groups": rows})
-    return found
-
-
-def _features_in_use(model: FittedArms) -> set[str]:
-    prior, names = model.prior, model.encoding.names
-    has_weight = prior.coefficients[1:].any(axis=1) | prior.factor_means[1:].any(axis=1)
-    terms = [*model.posterior.features.terms[has_weight], *(effect.sharers for effect in prior.random_effects)]
-    return {names[term] for term in terms if term >= 0}
+def _terms(model: Fitted) -> _Terms:
+    if isinstance(model, FittedStocks):
+        stocks = model.stocks
+        calendar, has_weight, sharers = stocks.calendar, stocks.coefficients[1:].any(axis=1), []
+        is_used = np.zeros((2, len(calendar.terms)), bool)
+        own = np.vstack([stocks.coefficients[1:], stocks.own])
+        is_used[:, columns_of(calendar)] = stocks.coefficients[0, LEVEL:] != 0, own[:, LEVEL:].any(axis=0)
+    else:
+        assert isinstance(model, FittedChains)
+        prior = model.prior
+        calendar, sharers = prior.calendar, [effect.sharers for effect in prior.random_effects if effect.sharers >= 0]
+        has_weight = prior.coefficients[1:].any(axis=1) | prior.factor_means[1:].any(axis=1)
+        is_random = np.isin(range(len(calendar.terms)), [effect.column for effect in prior.random_effects])
+        is_used = np.stack([prior.coefficients[0] != 0, prior.coefficients[1:].any(axis=0) | is_random])
+    names = {model.encoding.names[term] for term in (*model.features.terms[has_weight], *sharers)}
+    return _Terms(calendar, is_used[0], is_used[1], names)

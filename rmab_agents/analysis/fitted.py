@@ -1,5 +1,6 @@
 """Arms fitted to a log, and what later rows do to them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -7,55 +8,45 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from rmab_agents.inference.filter.posterior import Posterior
+from rmab_agents.analysis.words import Words
 from rmab_agents.inference.model.features import Encoding
 from rmab_agents.inference.model.gaps import success_rates
-from rmab_agents.inference.model.population import Population
-from rmab_agents.inference.model.sightings import Layout, Sightings
-from rmab_agents.planning.estimates import Estimate
-from rmab_agents.reading.contact_log import ContactLog
+from rmab_agents.inference.model.population import Features
+from rmab_agents.reading.contact_log import ContactLog, Transitions
+from rmab_agents.reading.entries import Entries
 from rmab_agents.reading.states import UNLABELED
 from rmab_agents.reading.times import Clock
 from rmab_gym.checks import Array
 
+#: A share of a log's visits that is too small to lean on.
+HARDLY_ANY = 0.05
+
 
 @dataclass(frozen=True, repr=False, eq=False)
-class FittedArms:
-    """What a fit found.
+class Fitted:
+    """What a fit of any kind holds.
 
     Attributes:
         log: the rows from which each arm's belief is worked out.
         is_summarised: whether each arm has particles of its own in place of its past, so that `log` starts with
             its last sighting. So it is with no pooling, and in files of format 1.
-        prior: what was learned of the population.
-        rewards: `[states]`, what each state is worth.
-        population: `[3, rows, states]`: the mean arm, and the ends of its 90% interval. The rows are those of
-            P0, then the restart distribution or P1.
-        effect: what a contact does, where that was learned.
-        particle_set: `[arms]`, each arm's set of the prior's particles. Set 0 is for an arm with none of its own.
         attempts: `[arms, 2]`, how often each arm was tried and reached.
         budget: the log's mean number of contacts per period.
         fitted_to, last_period: the last period that the fit saw, and the last of any row.
-        log_likelihood: of the log's transitions under the fitted arms.
     """
 
     log: ContactLog
     is_summarised: bool
-    prior: Population
     encoding: Encoding
     contact: str
     pooling: str
     objective: str
-    rewards: Array
-    population: Array
-    effect: Estimate | None
-    particle_set: Array
     attempts: Array
     budget: int
     fitted_to: int
     last_period: int
     n_transitions: int
-    log_likelihood: float
+    words: Words
     warnings: list[str]
 
     @property
@@ -88,40 +79,26 @@ class FittedArms:
         return self.log.last_sightings()[1]
 
     @property
-    def particles(self) -> Array:
-        return self.prior.particles
-
-    @property
-    def layout(self) -> Layout:
-        return Layout(len(self.states), self.contact)
-
-    @property
-    def action_rewards(self) -> Array:
-        return np.stack([self.rewards * (self.objective == "maintain"), self.rewards])
-
-    @property
-    def passive(self) -> Array:
-        """The population's one-period matrix without contact, `[states, states]`."""
-        return self.population[0, : len(self.states)]
-
-    @property
     def contact_prob(self) -> Array:
         """Each arm's chance of being reached, `[arms]`."""
         return success_rates(*self.attempts.T)
 
     @cached_property
-    def posterior(self) -> Posterior:
-        features = self.encoding.encode(feature_table(self.log, self.encoding))
-        return Posterior(self.prior, features, sightings_of(self.log, self.layout), self.particle_set)
+    def features(self) -> Features:
+        return self.encoding.encode(feature_table(self.log, self.encoding))
 
     @property
-    def transitions(self) -> Array:
-        """Each arm's posterior mean P0 and P1 just after the log, cycles apart, `[arms, 2, states, states]`."""
-        period = self.last_period + 1
-        means = self.posterior.mean_chains(self.posterior.weights(period), self.posterior.shifts(period)[0])
-        if self.is_summarised or self.prior.hazard == 1:
-            means[self.particle_set == 0] = self.population[0]  # which set 0's few particles only stand for
-        return np.stack(np.broadcast_arrays(*self.layout.matrices(means)), axis=1)
+    def forecasts(self) -> Array:
+        """The expected worth of each of the log's transitions, from the periods before it."""
+        raise NotImplementedError
+
+    def worth(self, rows: Entries | Transitions) -> Array:
+        """Of what each of `rows` found."""
+        raise NotImplementedError
+
+    def _for_more_arms(self, for_all: Callable[[Array], Array]) -> Self:
+        """With `for_all` applied to each array of its own kind that has an entry for each arm."""
+        raise NotImplementedError
 
     @cached_property
     def gaps(self) -> Array:
@@ -149,17 +126,11 @@ class FittedArms:
             newer = newer.keeping(np.where(is_failure, is_new_attempt, visits.period >= counted_to))
         log = self.log.followed_by(newer, notes)
         return replace(
-            self,
+            self._for_more_arms(for_all),
             log=log,
-            particle_set=for_all(self.particle_set),
             attempts=log.attempts() + for_all(self.attempts - self.log.attempts()),
             last_period=int(log.period.max(initial=self.last_period)),
         )
-
-
-def sightings_of(log: ContactLog, layout: Layout) -> Sightings:
-    moves = log.transitions()
-    return Sightings.of(layout.records(*moves[:4], moves.contacted), moves.period)
 
 
 def feature_table(log: ContactLog, encoding: Encoding | None = None) -> pd.DataFrame:

@@ -1,30 +1,32 @@
 """What users do with fitted arms: plan, simulate, save and load."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import gymnasium as gym
+import numpy as np
 
 from rmab_agents import storage
 from rmab_agents.analysis import files, findings, wording
-from rmab_agents.analysis.fitted import FittedArms
-from rmab_agents.analysis.plans import contacts
+from rmab_agents.analysis.chains import FittedChains
+from rmab_agents.analysis.fitted import Fitted
+from rmab_agents.analysis.plans import capacity, contacts
 from rmab_agents.analysis.plans.caseload import Budget
 from rmab_agents.analysis.plans.request import Request
 from rmab_agents.analysis.plans.updating import News, brought_up_to_date
+from rmab_agents.analysis.stocks import FittedStocks
+from rmab_agents.inference.stocks.law import LEVEL, columns_of, held
 from rmab_agents.reading.table import warnings_in
+from rmab_gym.checks import Array
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Model(FittedArms):
+class Model(Fitted):
     """What `fit` returns. A saved model holds the arms' ids, with every sighting and feature of each."""
-
-    def __repr__(self) -> str:
-        return f"Model({self.n_arms} arms, states {self.states}, contact={self.contact!r}, pooling={self.pooling!r})"
 
     def plan(
         self,
@@ -94,52 +96,45 @@ class Model(FittedArms):
         """
         notes: list[str] = []
         model = brought_up_to_date(self, News(log, roster, read_options), notes)[0]
+        notes = list(map(self.words.say, notes))
         for warning in warnings_in(notes):
             warnings.warn(warning, stacklevel=2)
         return replace(model, log=replace(model.log, notes=notes))
 
+    def capacity(
+        self, budgets: Iterable[int] | str | None = None, date: Any = None, *, seed: int = 0, **keywords: Any
+    ) -> "pd.DataFrame":
+        """What following the lists would bring at each of `budgets`, in a simulation of the model.
+
+        The columns are `budget`, `expected_total` with its 90% interval from `total_low` to `total_high`, and
+        `per_extra_contact`. The default budgets lie round the log's own. `keywords` are those of `plan` that choose
+        the arms, the teams and the days; by default, the log's own weekdays for three months.
+        """
+        own = {name: keywords.pop(name) for name in capacity.KEYWORDS if name in keywords}
+        news = News(keywords.pop("log", None), keywords.pop("roster", None), keywords)
+        return capacity.capacity(self, budgets, Request(news=news, date=date, **own), seed)
+
     def make_env(self, **keywords: Any) -> gym.Env[Any, Any]:
-        """An env that simulates the open arms, by default at the log's own budget."""
+        """An env that simulates the open arms, cycles apart, by default at the log's own budget."""
         is_open = ~self.log.is_closed
         if not is_open.any():
             raise ValueError("every case is closed, so there is no arm to simulate")
-        both, budget = self.transitions[is_open], min(self.budget, int(is_open.sum()))
-        keywords = {"budget": budget, "contact_prob": self.contact_prob[is_open], "unlabeled_prob": 0.0, **keywords}
-        if self.contact == "restart" and self.objective == "collect":
-            return gym.make(
-                "RMAB-CRE-v0", transitions=both[:, 0], restart=both[:, 1, 0], rewards=self.rewards, **keywords
-            )
-        return gym.make("RMAB-v0", transitions=both, rewards=self.action_rewards, contact=self.contact, **keywords)
+        usual = {"budget": min(self.budget, int(is_open.sum())), "contact_prob": self.contact_prob[is_open]}
+        return self._env(is_open, usual | {"unlabeled_prob": 0.0} | keywords)
+
+    def _env(self, arms: Array, keywords: dict[str, Any]) -> gym.Env[Any, Any]:
+        raise NotImplementedError
 
     def summary(self) -> str:
         """What the fit learned, in plain words and a sentence to a line."""
         return "\n".join(line for lines in wording.summary(self, findings.findings(self)).values() for line in lines)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `rmab fit --json` prints. `active` has one row for a restart."""
-        (passive, *passive_ends), (active, *active_ends) = (
-            part.tolist() for part in self.layout.matrices(self.population)
-        )
-        facts = ("states", "n_arms", "n_transitions", "contact", "pooling", "objective", "log_likelihood", "warnings")
-        effect = (
-            {}
-            if self.effect is None
-            else {"effect": {key: part.tolist() for key, part in self.effect._asdict().items()}}
-        )
+        """What `rmab fit --json` prints."""
+        facts = ("states", "n_arms", "n_transitions", "contact", "pooling", "objective", "warnings")
         found = findings.findings(self)
-        return (
-            {name: getattr(self, name) for name in facts}
-            | effect
-            | {
-                "rewards": self.rewards.tolist(),
-                "passive": passive,
-                "passive_interval": passive_ends,
-                "active": active,
-                "active_interval": active_ends,
-                "findings": found,
-                "summary": wording.summary(self, found),
-            }
-        )
+        said = {"words": self.words._asdict(), "findings": found, "summary": wording.summary(self, found)}
+        return {name: getattr(self, name) for name in facts} | said
 
     def save(self, path: storage.PathLike) -> None:
         """Write an `.npz` file. If the write is interrupted, the file that was there stays."""
@@ -147,4 +142,58 @@ class Model(FittedArms):
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Model":
-        return cls(**files.load(path))
+        fields = files.load(path)
+        return StockModel(**fields) if fields["log"].has_amounts else ChainModel(**fields)
+
+
+class ChainModel(Model, FittedChains):
+    """Of a log of states."""
+
+    def __repr__(self) -> str:
+        return f"Model({self.n_arms} arms, states {self.states}, contact={self.contact!r}, pooling={self.pooling!r})"
+
+    def to_dict(self) -> dict[str, Any]:
+        """`active` has one row for a restart."""
+        facts = super().to_dict() | {"log_likelihood": self.log_likelihood, "rewards": self.rewards.tolist()}
+        for name, (mean, *ends) in zip(("passive", "active"), self.layout.matrices(self.population), strict=True):
+            facts |= {name: mean.tolist(), f"{name}_interval": [end.tolist() for end in ends]}
+        if self.effect is not None:
+            facts["effect"] = {key: part.tolist() for key, part in self.effect._asdict().items()}
+        return facts
+
+    def _env(self, arms: Array, keywords: dict[str, Any]) -> gym.Env[Any, Any]:
+        both = self.transitions[arms]
+        if self.contact == "restart" and self.objective == "collect":
+            return gym.make(
+                "RMAB-CRE-v0", transitions=both[:, 0], restart=both[:, 1, 0], rewards=self.rewards, **keywords
+            )
+        return gym.make("RMAB-v0", transitions=both, rewards=self.action_rewards, contact=self.contact, **keywords)
+
+
+class StockModel(Model, FittedStocks):
+    """Of a log of amounts."""
+
+    def __repr__(self) -> str:
+        return f"Model({self.n_arms} arms, amounts, pooling={self.pooling!r})"
+
+    def to_dict(self) -> dict[str, Any]:
+        capacity = self.stocks.capacity if np.isfinite(self.stocks.capacity) else None
+        return super().to_dict() | {"half_life": float(np.log(2) / np.median(self.spoilage)), "capacity": capacity}
+
+    def _env(self, arms: Array, keywords: dict[str, Any]) -> gym.Env[Any, Any]:
+        """An arm is empty or full. It fills so as to have the stock's mean after one period, and in the end."""
+        stocks, spoilage = self.stocks, self.spoilage
+        inflow = np.exp(self.weights[:, LEVEL : LEVEL + 1] + self.weights[:, LEVEL + 1 :] @ self._waves()).mean(axis=1)
+        inflow *= stocks.multipliers(self.track.sums, self.last_period + 1)[0]
+        full = held(inflow / -np.expm1(-spoilage), stocks.capacity)[arms]
+        rise = held(inflow, stocks.capacity)[arms] / full
+        passive = np.stack([np.column_stack([1 - rise, rise]), np.tile([0.0, 1.0], (len(rise), 1))], axis=1)
+        return gym.make(
+            "RMAB-CRE-v0", transitions=passive, restart=passive[:, 0], rewards=np.outer(full, [0, 1]), **keywords
+        )
+
+    def _waves(self) -> Array:
+        """`[columns, periods]`, over the longest cycle."""
+        calendar = self.stocks.calendar
+        periods = np.arange(round(max(calendar.cycles, default=1)))
+        return calendar.columns(periods, 0 * periods)[:, columns_of(calendar)[1:]].T

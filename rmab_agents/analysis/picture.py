@@ -1,16 +1,17 @@
-"""The chance of each state against time since contact, as fitted and as observed."""
+"""Pictures of a fit beside its log, and of what other budgets would bring."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from rmab_agents.analysis.chains import FittedChains, sightings_of
 from rmab_agents.analysis.findings import mean_laws
-from rmab_agents.analysis.fitted import sightings_of
-from rmab_agents.analysis.model import Model
+from rmab_agents.analysis.fitted import Fitted
 from rmab_agents.exports import legible, write_png
 from rmab_agents.reading.contact_log import ContactLog
 from rmab_agents.storage import PathLike
@@ -19,7 +20,62 @@ from rmab_gym.checks import Array
 _MOST_BANDS, _LEAST_VISITS = 15, 5
 
 
-def draw_fit(path: PathLike, model: Model, log: ContactLog) -> None:
+def draw_fit(path: PathLike, model: Fitted, log: ContactLog) -> None:
+    write_png(path, _states(model, log) if isinstance(model, FittedChains) else _amounts(model))
+
+
+def draw_capacity(path: PathLike, table: pd.DataFrame) -> None:
+    facts, figure = table.attrs, Figure(figsize=(7, 4.2), layout="constrained")
+    axes, unit = figure.add_subplot(), legible(facts["words"]["unit"], "")
+    axes.fill_between(
+        table["budget"], table["total_low"], table["total_high"], alpha=0.2, linewidth=0, label="90% interval"
+    )
+    axes.plot(table["budget"], table["expected_total"], marker="o", label="expected total")
+    whose = f", for each {legible(facts['by'], 'team')}" if facts["by"] else ""
+    total = "total collected" if facts["objective"] == "collect" else f"score, summed over all {facts['period']}s"
+    axes.set(xlabel=f"contacts a working {facts['period']}{whose}", ylabel=total + f" ({unit})" * bool(unit))
+    axes.set(
+        xticks=table["budget"], title=f"Simulated: following the lists from {facts['date']} to {facts['last_date']}"
+    )
+    axes.set_ylim(bottom=0 if facts["objective"] == "collect" and table["total_low"].min() > 0 else None)
+    axes.yaxis.set_major_formatter("{x:,.10g}")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False, loc="lower right")
+    write_png(path, figure)
+
+
+def _amounts(model: Fitted) -> Figure:
+    """Against the wait, and against the date."""
+    moves, clock, unit = model.log.transitions(), model.clock, legible(model.words.unit, "")
+    visits = pd.DataFrame(
+        {"wait": moves.gap + 1, "period": moves.period, "found": moves.amount, "forecast": model.forecasts}
+    )
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    figure.suptitle("What a visit collects, and what the model forecast for those same visits")
+    by_wait, by_date = figure.subplots(1, 2, sharey=True)
+    for axes, column, n_bands in ((by_wait, "wait", _MOST_BANDS), (by_date, "period", 2 * _MOST_BANDS)):
+        means = visits.groupby(np.ceil(visits[column].rank(pct=True) * n_bands)).mean()
+        across = means[column].to_numpy()
+        if column == "period":
+            across = (
+                clock.days(across.round().astype(int)).astype("datetime64[D]")
+                if clock.uses_dates
+                else across * clock.length
+            )
+        axes.plot(across, means["found"], "o", alpha=0.6, label="collected")
+        axes.plot(across, means["forecast"], "x-", linewidth=0.8, label="forecast")
+        axes.spines[["top", "right"]].set_visible(False)
+    by_wait.set(
+        xlabel=f"{clock.unit}s since the last contact",
+        ylabel="average amount" + f" ({unit})" * bool(unit),
+        ylim=(0, None),
+    )
+    by_date.tick_params(axis="x", labelrotation=30)
+    by_wait.legend(frameon=False)
+    return figure
+
+
+def _states(model: FittedChains, log: ContactLog) -> Figure:
     """One panel after a restart, and otherwise one for each last seen state."""
     moves, n_states = log.transitions(), len(model.states)
     predicted = _forecasts(model, log)
@@ -56,16 +112,16 @@ def draw_fit(path: PathLike, model: Model, log: ContactLog) -> None:
         Line2D([], [], color=colour, linewidth=5, label=label) for label, colour in zip(names, colours, strict=True)
     ]
     keys += [
-        Line2D([], [], color="grey", label="model, average arm, season aside"),
+        Line2D([], [], color="grey", label=f"model, average {legible(model.words.noun, 'arm')}, season aside"),
         Line2D([], [], color="grey", linestyle=":", alpha=0.5, label="the same, where visits are few"),
         Line2D([], [], color="grey", marker="o", linestyle="", alpha=0.6, label="observed share (5+ visits)"),
         Line2D([], [], color="grey", marker="x", linestyle="", label="model, for those same visits"),
     ]
     figure.legend(handles=keys, loc="outside right center", frameon=False)
-    write_png(path, figure)
+    return figure
 
 
-def _forecasts(model: Model, log: ContactLog) -> Array:
+def _forecasts(model: FittedChains, log: ContactLog) -> Array:
     """`[transitions, states]`. A summarised model has only its last word on each arm."""
     posterior = model.posterior
     return (

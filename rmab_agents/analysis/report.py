@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rmab_agents.analysis import doubts, findings, groups, verdicts, wording
+from rmab_agents.analysis.chains import FittedChains
 from rmab_agents.analysis.model import Model
 from rmab_agents.storage import PathLike, atomic_file
 from rmab_gym.checks import Array
@@ -18,14 +19,23 @@ _LEAST_IN_A_BAND = 10
 _MOST_ROWS = 10  # groups of one feature
 
 
+class Simulated(NamedTuple):
+    """The later periods inside the fitted model. Rewards are as in `Backtest.reward`."""
+
+    reward: float
+    random_reward: float
+    budget: int
+    n_periods: int
+    n_reached: Array  # `[arms]`, under the index policy
+
+
 class Material(NamedTuple):
     """What the page shows beside the backtest's own figures."""
 
     fitted: Model  # on the periods before the split
     current: Model  # the same with the later rows too
     visits: verdicts.Visits
-    simulated_contacts: Array  # `[arms]`, under the index policy
-    n_simulated: int  # periods
+    simulated: Simulated
 
 
 def check_target(path: PathLike) -> None:
@@ -42,8 +52,10 @@ def check_target(path: PathLike) -> None:
 def write(path: PathLike, result: dict[str, Any], material: Material) -> None:
     """`result` is `Backtest.to_dict()`. Its notes and the reader's warnings are kept out, as they may quote ids."""
     model, log = material.fitted, material.current.log
+    read = set(map(model.words.say, model.log.warnings))
     found = findings.findings(model)
-    check = doubts.contrast(log, model.rewards) if model.contact == "learned" else None
+    rewards = model.rewards if isinstance(model, FittedChains) else np.zeros(0)
+    check = doubts.contrast(log, rewards) if model.contact == "learned" else None
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("rmab_agents.analysis", "templates"),
         autoescape=True,
@@ -53,20 +65,21 @@ def write(path: PathLike, result: dict[str, Any], material: Material) -> None:
     )
     page = templates.get_template("report.html").render(
         result=result,
-        rivals=verdicts.RIVALS,
+        words=model.words,
+        rivals={name: model.words.say(text) for name, text in verdicts.RIVALS.items()},
         span=[log.clock.label(period) for period in (log.period.min(), log.period.max())],
         time_word="" if log.clock.uses_dates else "time ",
         n_arms=model.n_arms,
-        worth=list(zip(model.states, model.rewards, strict=True)),
+        worth=list(zip(model.states, rewards, strict=True)),
         bands=_forecast_bands(material.visits),
         findings=found,
         summary=wording.summary(model, found),
         check=None if check is None else check.estimate,
         reach=_reach(material, log.during(start=model.last_period + 1).working_budget()),
-        n_simulated=material.n_simulated,
+        n_simulated=material.simulated.n_periods,
         most_rows=_MOST_ROWS,
         least_arms=groups.LEAST_ARMS,
-        warnings=[warning for warning in model.warnings if warning not in model.log.warnings],
+        warnings=[warning for warning in model.warnings if warning not in read],
         n_reading_warnings=len(model.log.warnings),
     )
     with atomic_file(path) as file:
@@ -86,7 +99,7 @@ def _forecast_bands(visits: verdicts.Visits) -> list[dict[str, Any]]:
 
 def _reach(material: Material, budget: int) -> dict[str, Any] | None:
     """By group: who is on the next list, and who gets the contacts in the log and in the simulation."""
-    model, log, simulated = material.current, material.current.log, material.simulated_contacts
+    model, log, simulated = material.current, material.current.log, material.simulated.n_reached
     if log.is_closed.all():
         return None
     plan, tried, is_open = model.plan(budget), log.attempts()[:, 0], ~log.is_closed
@@ -99,7 +112,9 @@ def _reach(material: Material, budget: int) -> dict[str, Any] | None:
             "never": (simulated == 0) & ~material.fitted.log.is_closed,
         }
     )[is_open]
-    groupings = groups.by_feature(log, _MOST_ROWS) or {"state last found": groups.by_last_state(log)}
+    groupings = groups.by_feature(log, _MOST_ROWS) or (
+        {} if log.has_amounts else {"state last found": groups.by_last_state(log)}
+    )
     tables = {
         name: arms.groupby(groups.large_enough(group[is_open]), observed=True)
         .sum()

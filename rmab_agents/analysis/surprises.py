@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_agents.analysis.fitted import FittedArms, feature_table
+from rmab_agents.analysis.chains import FittedChains
+from rmab_agents.analysis.fitted import Fitted, feature_table
+from rmab_agents.analysis.stocks import FittedStocks
 from rmab_agents.inference.filter.posterior import Posterior
 from rmab_agents.inference.fit.random_effects import choose_random_effects
 from rmab_agents.reading.table import WARNING, some
@@ -14,6 +16,8 @@ from rmab_gym.checks import Array
 # A change must be this many standard errors, since many periods are tried as its start; and this many standard
 # deviations of one sighting, since in a long log even a slight one is clear.
 _CLEAR, _SLIGHT = 4.5, 0.1
+# A total is missed by this many standard errors, and by this share.
+_FAR, _MISSED = 3.0, 0.2
 _MOST_STARTS, _MOST_SIGHTINGS, _N_SEARCHES = 200, 30_000, 2
 # An interval says little once an arm's weight rests on fewer particles than this.
 _LEAST_PARTICLES = 3
@@ -26,8 +30,12 @@ class _Change(NamedTuple):
     example: int  # an arm of the group
 
 
-def caught_up(model: FittedArms, notes: list[str]) -> FittedArms:
+def caught_up(model: Fitted, notes: list[str]) -> Fitted:
     """`model`, with its random effects chosen again if the sightings after the fit show a shared change."""
+    if isinstance(model, FittedStocks):
+        notes += _missed_totals(model)
+    if not isinstance(model, FittedChains):
+        return model
     fitted_to = model.fitted_to
     if model.is_summarised and len(model.gaps):
         notes += _overtaxed_arms(model)
@@ -49,7 +57,7 @@ def caught_up(model: FittedArms, notes: list[str]) -> FittedArms:
     return replace(model, prior=sample.population)
 
 
-def _change_in_words(model: FittedArms, fitted_to: int) -> str | None:
+def _change_in_words(model: FittedChains, fitted_to: int) -> str | None:
     """Of all the arms, or failing that, of those that share a label."""
     posterior = model.posterior
     if not (posterior.sightings.period > fitted_to).any():
@@ -113,7 +121,22 @@ class _Errors:
         return max(found)
 
 
-def _overtaxed_arms(model: FittedArms) -> list[str]:
+def _missed_totals(model: FittedStocks) -> list[str]:
+    """A warning, if the collections since the fit are far from their forecasts in all."""
+    moves = model.log.transitions()
+    is_later = moves.period > model.fitted_to
+    found, expected = moves.amount[is_later], model.forecasts[is_later]
+    by_period = np.bincount(moves.period[is_later] - model.fitted_to, found - expected)
+    error = np.sqrt(max(by_period @ by_period, model.stocks.dispersion * (expected**1.5).sum()))
+    if abs(by_period.sum()) <= max(_FAR * error, _MISSED * expected.sum()):
+        return []
+    return [
+        f"{WARNING}since the fit, contacts collected {model.words.amount(found.sum())} where the model expected"
+        f" {model.words.amount(expected.sum())}, so things have changed. Fit again on the whole log."
+    ]
+
+
+def _overtaxed_arms(model: FittedChains) -> list[str]:
     """Arms with particles of their own have too few to take in many more sightings."""
     n_particles = 1 / np.square(model.posterior.track.beliefs.weights).sum(axis=1)
     names = [arm for arm, is_short in zip(model.arms, n_particles < _LEAST_PARTICLES, strict=True) if is_short]

@@ -14,7 +14,14 @@ import scipy.special
 from rmab_agents.planning.estimates import Estimate
 from rmab_gym.checks import Array
 
-RIVALS = {"random": "picking at random", "longest_wait": "longest wait first", "history": "each arm's own history"}
+RIVALS = {
+    "random": "picking at random",
+    "longest_wait": "longest wait first",
+    "history": "each arm's own history",
+    "own_yield": "own yield times wait",
+}
+#: These rules learn from each arm's past, as the model does.
+_LEARNING = ("history", "own_yield")
 #: With fewer arms or visits to choose among, the interval itself cannot be trusted.
 _LEAST_ARMS, _LEAST_VISITS = 5, 40
 # With fewer visits that differ from the commonest worth, a narrow interval shows only that nothing was found.
@@ -33,6 +40,7 @@ class Visits(NamedTuple):
     worth: Array  # of the state found
     forecast: Array  # the model's expected worth
     history: Array  # the same from the arm's own frequencies
+    own_yield: Array  # the arm's own worth per period waited, times its wait
     wait: Array
 
 
@@ -71,6 +79,7 @@ def rank(visits: Visits) -> Ranking:
         "random": np.zeros(n_visits),
         "longest_wait": visits.wait,
         "history": visits.history,
+        "own_yield": visits.own_yield,
     }
     picks = {name: chance_of_pick(score, visits.period) for name, score in scores.items()}
     surplus = visits.worth - pd.Series(visits.worth).groupby(visits.period).transform("mean").to_numpy()
@@ -104,11 +113,11 @@ def _margin(residuals: Array, groups: Array) -> float:
     return float(scipy.special.stdtrit(len(sizes) - 1, 0.95) * np.sqrt((len(sizes) - 1) * shifts.var()))
 
 
-def decide(ranking: Ranking, forecast_gain: Estimate, n_fitted: int) -> Verdict:
+def decide(ranking: Ranking, forecast_gain: Estimate, n_fitted: int, unit: str = "") -> Verdict:
     """`forecast_gain` is how far the model's log loss is below that of each arm's own history.
 
     To be useful, the model must clearly rank better than chance and than the longest wait. It must also clearly beat
-    own history: in ranking, or else in forecasts while it ranks no worse. A fit to few transitions, `n_fitted`, can
+    the two learning rules: in ranking, or else in forecasts while it ranks no worse. A fit to few transitions can
     pass that test, but its failure says little of a fit to the whole log.
     """
     if not ranking.gain:
@@ -122,12 +131,15 @@ def decide(ranking: Ranking, forecast_gain: Estimate, n_fitted: int) -> Verdict:
     closest = min(RIVALS, key=lambda name: float(gain[name].mean))
     if not unbeaten:
         slim = ", so the lead is slim" if gain[closest].upper < ranking.negligible else ""
-        return Verdict("useful", f"{_comparison(ranking, closest)}, the best of three simple rules{slim}.")
-    if unbeaten == ["history"] and forecast_gain.lower > 0 and gain["history"].lower > -ranking.negligible:
+        return Verdict("useful", f"{_comparison(ranking, closest, unit)}, the best of four simple rules{slim}.")
+    if forecast_gain.lower > 0 and all(
+        name in _LEARNING and gain[name].lower > -ranking.negligible for name in unbeaten
+    ):
+        level = min(unbeaten, key=lambda name: float(gain[name].mean))
         return Verdict(
             "useful",
-            f"{_comparison(ranking, 'longest_wait')}; each arm's own history ranks about as well"
-            f" ({ranking.worth['history']:,.2f}), but its forecasts are clearly worse.",
+            f"{_comparison(ranking, 'longest_wait', unit)}; {RIVALS[level]} ranks about as well"
+            f" ({ranking.worth[level]:,.2f}), but the model forecasts clearly better than own history.",
         )
     if ranking.n_unusual < _LEAST_UNUSUAL:
         return Verdict(
@@ -139,12 +151,14 @@ def decide(ranking: Ranking, forecast_gain: Estimate, n_fitted: int) -> Verdict:
     if n_fitted < _LEAST_VISITS:
         return Verdict(
             "unclear",
-            f"{_comparison(ranking, hardest)}, but the model had only {n_fitted} repeat visit(s) before the split to"
-            " learn from; use a longer log.",
+            f"{_comparison(ranking, hardest, unit)}, but the model had only {n_fitted} repeat visit(s) before the"
+            " split to learn from; use a longer log.",
         )
     if gain[hardest].upper <= ranking.negligible:
-        return Verdict("no better", f"{_comparison(ranking, hardest)}, so the model adds little or nothing.")
-    return Verdict("unclear", f"{_comparison(ranking, hardest)}, so it takes a longer log to tell which is better.")
+        return Verdict("no better", f"{_comparison(ranking, hardest, unit)}, so the model adds little or nothing.")
+    return Verdict(
+        "unclear", f"{_comparison(ranking, hardest, unit)}, so it takes a longer log to tell which is better."
+    )
 
 
 def for_maintaining(verdict: Verdict, contact: str, effect: Estimate | None) -> Verdict:
@@ -162,11 +176,11 @@ def for_maintaining(verdict: Verdict, contact: str, effect: Estimate | None) -> 
     return Verdict("useful", f"{verdict.reason[:-1]}; that tests the forecasts, and not whom a contact helps most.")
 
 
-def _comparison(ranking: Ranking, rival: str) -> str:
+def _comparison(ranking: Ranking, rival: str, unit: str) -> str:
     mean, lower, upper = ranking.gain[rival]
     form = ",.2f" if ranking.negligible >= 0.01 else ".4f"
     return (
-        f"Choosing among the logged visits of each later period, the model's picks were worth"
-        f" {ranking.worth['model']:{form}} a visit, which is {abs(mean):{form}} {'more' if mean >= 0 else 'less'}"
-        f" than by {RIVALS[rival]} (90% interval {lower:+{form}} to {upper:+{form}})"
+        f"Choosing among the logged visits of each later period, the model's picks found"
+        f" {ranking.worth['model']:{form}}{f' {unit}' * bool(unit)} a visit, which is {abs(mean):{form}}"
+        f" {'more' if mean >= 0 else 'less'} than by {RIVALS[rival]} (90% interval {lower:+{form}} to {upper:+{form}})"
     )

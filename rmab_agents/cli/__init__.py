@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from rmab_agents.cli.comparing import bench, compare
-from rmab_agents.cli.logs import backtest, fit, plan, sample, update
+from rmab_agents.cli.logs import backtest, capacity, fit, plan, sample, update
 
 app = typer.Typer(
     help="Whom to contact, when you can reach only some and see a state only on contact.",
@@ -15,7 +15,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_show_locals=False,  # they would hold people's records
 )
-for _command in (fit, backtest, plan, update, sample, compare, bench):
+for _command in (fit, backtest, plan, update, capacity, sample, compare, bench):
     app.command()(_command)
 
 

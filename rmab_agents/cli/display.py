@@ -14,6 +14,7 @@ from rich.progress import BarColumn, Progress, TimeElapsedColumn
 from rich.table import Table
 
 if TYPE_CHECKING:
+    from rmab_agents.analysis.words import Words
     from rmab_agents.reading.contact_log import ContactLog
 
 _WIDE = 120  # columns that a plan needs to have its reasons beside it
@@ -54,20 +55,22 @@ def progress_bar(doing: str) -> Iterator[Callable[[float], None]]:
         yield lambda share: bar.update(task, completed=share)
 
 
-def show_log(log: "ContactLog", stderr: bool) -> None:
+def show_log(log: "ContactLog", words: "Words", stderr: bool) -> None:
     chosen, rows, clock = log.options, log.rows, log.clock
     order = {True: ", day first", False: ", month first", None: ""}[chosen["dayfirst"]]
     length = clock.period if isinstance(clock.period, str) else f"{clock.period:g}"
-    named = {role: chosen[role] for role in ("arm", "time", "state") if chosen[role] is not None}
+    named = {role: chosen[role] for role in ("arm", "time", "state", "collected") if chosen[role] is not None}
     columns = [f"{role} {name if isinstance(name, str) else ','.join(name)!r}" for role, name in named.items()]
     for line in (
         f"Columns: {', '.join(columns)}" + ", and one for each time" * bool(chosen.get("wide")),
         f"Times: {clock.label(log.period.min())} to {clock.label(log.period.max())}, period {length}{order}",
-        f"States, lowest first: {', '.join(log.states)}",
-        f"Rows: {rows['total']:,} read = {rows['used']:,} used + {rows['merged']:,} merged (same arm and period)"
-        f" + {rows['unlabeled']:,} unlabeled (saw nothing)"
+        f"Amounts: {log.seen.amount.sum():,.10g} {words.unit}".rstrip() + " in all"
+        if log.has_amounts
+        else f"States, lowest first: {', '.join(log.states)}",
+        f"Rows: {rows['total']:,} read = {rows['used']:,} used + {rows['merged']:,} merged"
+        f" (same {words.noun} and period) + {rows['unlabeled']:,} unlabeled (saw nothing)"
         + (f" + {rows['skipped']:,} skipped (bad)" if "skipped" in rows else ""),
-        *log.notes,
+        *map(words.say, log.notes),
     ):
         say(line, stderr=stderr)
 
@@ -82,7 +85,13 @@ def show_fit(fit: dict[str, Any]) -> None:
     for command in fit["next"]:
         say(f"  {command}")
     say("\nThe figures behind it", style="bold")
-    say(f"{fit['n_arms']:,} arms, {fit['n_transitions']:,} transitions, log-likelihood {fit['log_likelihood']:,.1f}")
+    words = _words(fit)
+    if "half_life" in fit:
+        return _show_stocks(fit, words)
+    say(
+        f"{fit['n_arms']:,} {words.nouns}, {fit['n_transitions']:,} transitions,"
+        f" log-likelihood {fit['log_likelihood']:,.1f}"
+    )
     worth = ", ".join(f"{reward:g}" for reward in fit["rewards"])
     say(f"Contact: {fit['contact']}. Pooling: {fit['pooling']}. Objective: {fit['objective']}. Rewards: {worth}.")
     titles = {"passive": "One period without contact", "active": "One period after a contact"}
@@ -105,9 +114,44 @@ def show_fit(fit: dict[str, Any]) -> None:
         table("What a contact adds to the next state's worth", ["state found", "effect", "90% interval"], rows)
 
 
+def _show_stocks(fit: dict[str, Any], words: "Words") -> None:
+    say(f"{fit['n_arms']:,} {words.nouns}, {fit['n_transitions']:,} repeat visits. Pooling: {fit['pooling']}.")
+    say(
+        f"By the model's estimate, half of what is left waiting is lost in"
+        f" {fit['half_life']:,.1f} {fit['findings']['unit']}s."
+    )
+    if fit["capacity"]:
+        say(f"Stocks fill up at about {words.amount(fit['capacity'])}.")
+
+
+def _words(facts: dict[str, Any]) -> "Words":
+    from rmab_agents.analysis.words import Words
+
+    return Words(**facts["words"])
+
+
+def show_capacity(facts: dict[str, Any]) -> None:
+    amount = _words(facts).amount
+    rows = [
+        [
+            str(row["budget"]),
+            amount(row["expected_total"]),
+            f"{amount(row['total_low'])} to {amount(row['total_high'])}",
+            "" if row["per_extra_contact"] is None else amount(row["per_extra_contact"]),
+        ]
+        for row in facts["budgets"]
+    ]
+    budget = f"contacts a {facts['period']}" + (f", for each {facts['by']}" if facts["by"] else "")
+    title = f"Simulated: {facts['n_periods']} working {facts['period']}s from {facts['date']} to {facts['last_date']}"
+    table(title, [budget, "expected total", "90% interval", "each extra contact adds"], rows)
+    if facts["objective"] == "maintain":
+        say(_words(facts).say(f"The total adds up the score of every arm in every {facts['period']}."))
+    show_notes(facts)
+
+
 def show_plan(plan: dict[str, Any]) -> None:
     contacts, columns = plan["contacts"], list(plan["contacts"][0])
-    own = columns[: columns.index("last_contact")]
+    words, own = _words(plan), columns[: columns.index("last_contact")]
     rows = [
         [
             *(str(row[key]) for key in own),
@@ -118,7 +162,16 @@ def show_plan(plan: dict[str, Any]) -> None:
         ]
         for row in contacts[:_MOST_ROWS]
     ]
-    header = ["rank", "id", *own[2:], "last contact", "last state", "expected reward (90%)", "index", "reason"]
+    header = [
+        "rank",
+        "id" if words.noun == "arm" else words.noun,
+        *own[2:],
+        "last contact",
+        "last found",
+        f"expected {words.unit or 'reward'} (90%)",
+        "index",
+        "reason",
+    ]
     title = f"Contacts {'from' if plan['totals'][-1]['date'] != plan['date'] else 'for'} {plan['date']}"
     if _console(False).width >= _WIDE:
         table(title, header, rows, ends_in_words=True)
@@ -128,9 +181,11 @@ def show_plan(plan: dict[str, Any]) -> None:
     if len(contacts) > _MOST_ROWS:
         say(f"... and {len(contacts) - _MOST_ROWS:,} more; --out writes them all.")
     _paragraph(
-        "Expected reward: the worth of what a contact is likely to find, with a 90% interval for that average; a"
-        " single visit varies more. Index: how much it is worth to contact now rather than wait. It sets the"
-        " order, so an arm that is still improving can rank below a poorer one."
+        words.say(
+            f"Expected {words.unit or 'reward'}: the worth of what a contact is likely to find, with a 90% interval"
+            " for that average; a single visit varies more. Index: how much it is worth to contact now rather than"
+            " wait. It sets the order, so an arm that is still improving can rank below a poorer one."
+        )
     )
     _show_totals(plan)
     _show_audit(plan.get("audit", {}))
@@ -139,7 +194,7 @@ def show_plan(plan: dict[str, Any]) -> None:
 
 def _show_totals(plan: dict[str, Any]) -> None:
     """Under "maintain", what is found is not what is gained."""
-    collects = plan["objective"] == "collect"
+    collects, amount = plan["objective"] == "collect", _words(plan).amount
     if len(plan["totals"]) > 1:
         header = ["date", "team", "contacts", "expected to reach", *["expected total"] * collects]
         rows = [
@@ -148,12 +203,12 @@ def _show_totals(plan: dict[str, Any]) -> None:
                 row["team"] or "all",
                 str(row["n_contacts"]),
                 f"{row['expected_reached']:,.1f}",
-                f"{row['expected_total']:,.2f}",
+                amount(row["expected_total"]),
             ]
             for row in plan["totals"][:_MOST_ROWS]
         ]
         table("Totals", header, [row[: len(header)] for row in rows])
-    total = f", for a total of {plan['expected_total']:,.2f}" * collects
+    total = f", for a total of {amount(plan['expected_total'])}" * collects
     reached = f"{plan['expected_reached']:,.1f} of the {len(plan['contacts']):,}"
     say(f"Allowing for failures, expect to reach {reached}{total}.")
 
@@ -186,54 +241,58 @@ def show_notes(facts: dict[str, Any]) -> None:
 
 
 def show_backtest(result: dict[str, Any], log: "ContactLog") -> None:
-    loss, reward = result["log_loss"], result["reward"]
+    loss, reward, words = result["log_loss"], result["reward"], _words(result)
+    worth = words.unit or "reward"
     say(f"Verdict: {result['verdict']}", style="bold")
     _paragraph(result["reason"])
     show_warnings(result["warnings"])
     say()
-    show_log(log, stderr=False)
+    show_log(log, words, stderr=False)
     say(
         f"Fitted on {result['n_fitted']:,} transitions before {result['split']};"
         f" judged on {result['n_held_out']:,} from then on."
     )
-    _show_ranking(result["ranking"])
+    _show_ranking(result["ranking"], words)
     unit = "per visit" if result["objective"] == "collect" else "per arm and period"
     sections = {
-        ("1. Logged: how well later visits were predicted (lower is better)", "log loss"): {
+        (
+            "1. Logged: how well later visits were predicted (lower is better)",
+            "deviance" if log.has_amounts else "log loss",
+        ): {
             "this model": loss["model"],
-            "one pooled chain for all arms": loss["pooled"],
+            "one rate for all arms" if log.has_amounts else "one pooled chain for all arms": loss["pooled"],
             "each arm's own history": loss["history"],
-            "state frequencies alone": loss["frequency"],
+            "the overall average" if log.has_amounts else "state frequencies alone": loss["frequency"],
         },
-        ("2. Logged: what the later visits paid, ranked by the model over all periods at once", "reward per visit"): {
+        ("2. Logged: what the later visits paid, ranked by the model over all periods at once", f"{worth} per visit"): {
             "top half": reward["top_half"],
             "bottom half": reward["bottom_half"],
         },
-        (f"3. Simulation: inside the fitted model, at the log's own budget of {result['budget']}", "reward"): {
+        (f"3. Simulation: inside the fitted model, at the log's own budget of {result['budget']}", worth): {
             f"index policy (simulated, {unit})": reward["simulated"],
             f"random contacts (simulated, {unit})": reward["simulated_random"],
             "the log (per visit)": reward["logged"],
         },
     }
     for (title, column), rows in sections.items():
-        table(title, ["", column], [[name, f"{value:.3f}"] for name, value in rows.items()])
+        table(title, ["", column], [[words.say(name), f"{value:.3f}"] for name, value in rows.items()])
     _show_audit(result["audit"])
     for note in result["notes"]:
         say(note)
 
 
-def _show_ranking(ranking: dict[str, Any]) -> None:
+def _show_ranking(ranking: dict[str, Any], words: "Words") -> None:
     from rmab_agents.analysis.verdicts import RIVALS
 
     leads = {
         name: "{mean:+.3f} ({lower:+.3f} to {upper:+.3f})".format(**gain) for name, gain in ranking["gain"].items()
     }
     rows = [
-        [RIVALS.get(name, "this model"), f"{worth:.3f}", leads.get(name, "")]
+        [words.say(RIVALS.get(name, "this model")), f"{worth:.3f}", leads.get(name, "")]
         for name, worth in ranking["worth"].items()
     ]
     if rows:
-        header = ["", "reward per visit", "model's lead (90% interval)"]
+        header = ["", f"{words.unit or 'reward'} per visit", "model's lead (90% interval)"]
         table("Logged: what each rule's picks paid, choosing among the visits of one period", header, rows)
 
 

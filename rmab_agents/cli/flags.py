@@ -36,6 +36,12 @@ READING = _group(
     ),
     ("time", str | None, None, "The column of dates or times, or several, as in year,month."),
     ("state", str | None, None, "The column of states. Blank or -1 is an attempt that saw nothing."),
+    (
+        "collected",
+        str | None,
+        None,
+        "In place of --state: the column of amounts that contacts took away. Blank is a failure.",
+    ),
     ("states", str | None, None, "The state labels from lowest to highest, as in none,some,lots."),
     (
         "bins",
@@ -66,7 +72,9 @@ READING = _group(
 #: A newer log must have the model's states and periods.
 REREADING = {name: flag for name, flag in READING.items() if name not in ("states", "bins", "period", "features")}
 #: A panel to replay has only states or amounts.
-REPLAYING = {name: flag for name, flag in READING.items() if name not in ("action", "closed", "features", "roster")}
+REPLAYING = {
+    name: flag for name, flag in READING.items() if name not in ("action", "closed", "collected", "features", "roster")
+}
 CASELOAD = _group(
     "Who may be listed",
     ("exclude", list[str] | None, None, "Ids to leave out, with commas, or a file of them, such as an earlier plan."),
@@ -90,6 +98,8 @@ MODELLING = _group(
     ("objective", str, "collect", "collect (value comes on contact) or maintain (it accrues in a state)."),
     ("season", str | None, None, "auto (the default), none (arms never change), week, year, or a number of periods."),
     ("svgd_steps", int | None, None, "SVGD steps on the particles. The default is 30; at 0, arms keep to a Gaussian."),
+    ("noun", str | None, None, "Your word for an arm, as in farm, or person,people."),
+    ("unit", str | None, None, "Your word for rewards, as in kg."),
     ("seed", int, 0, "Seeds the fit."),
 )
 

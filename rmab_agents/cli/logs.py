@@ -1,5 +1,6 @@
-"""The commands on contact logs: fit, backtest, plan, update and sample."""
+"""The commands on contact logs: fit, backtest, plan, update, capacity and sample."""
 
+import json
 import shlex
 import warnings
 from functools import partial
@@ -12,6 +13,7 @@ from typer import Argument, Option
 import rmab_agents
 from rmab_agents.cli import display
 from rmab_agents.cli.flags import CASELOAD, MODELLING, READING, REREADING, TEAMS, Json, given, takes
+from rmab_agents.exports import check_picture
 
 Log = Annotated[list[Path], Argument(help="CSV, TSV, Excel or Parquet files with a row for each contact, read as one.")]
 ModelFile = Annotated[Path, Argument(help="A file from rmab fit.")]
@@ -33,10 +35,13 @@ def fit(
 ) -> None:
     """Learn from a contact log how the arms change between contacts."""
     with display.plain_errors():
+        from rmab_agents.analysis.words import Words
+
         picture = out.with_name(f"{out.stem}{'.fit' * (out.suffix.lower() == '.png')}.png")
         _refuse_overwrite([out, picture], [*log, flags["roster"]], _TABLES)
+        check_picture(picture, is_beside_its_model=out.exists())
         contacts = rmab_agents.read_log(log, **given(flags, READING))
-        display.show_log(contacts, stderr=as_json)
+        display.show_log(contacts, Words.of(flags["noun"], flags["unit"]), stderr=as_json)
         with display.progress_bar("Fitting") as progress:
             model = rmab_agents.fit(contacts, progress=progress, **given(flags, MODELLING))
         model.save(out)
@@ -66,9 +71,11 @@ def backtest(
         _refuse_overwrite([out], [*log, flags["roster"]], _TABLES)
         if out and report and out.resolve() == report.resolve():
             raise ValueError("--out and --report name the same file; give each its own")
+        from rmab_agents.analysis.words import Words
         from rmab_agents.reading.log import as_log
         from rmab_agents.reading.table import as_list
 
+        words = Words.of(flags["noun"], flags["unit"])
         contacts = as_log(log, given(flags, READING), as_list(audit or ()))
         try:
             with display.progress_bar("Backtesting") as progress:
@@ -76,10 +83,10 @@ def backtest(
                     contacts, split, audit=audit or (), report=report, progress=progress, **given(flags, MODELLING)
                 )
         except ValueError:
-            display.show_log(contacts, stderr=True)  # how the log was read is often the cause
+            display.show_log(contacts, words, stderr=True)  # how the log was read is often the cause
             raise
         if as_json:
-            display.show_log(contacts, stderr=True)
+            display.show_log(contacts, words, stderr=True)
         if out:
             result.model.save(out)
         saved = " ".join(f"Saved the {what} to {path}." for what, path in (("model", out), ("report", report)) if path)
@@ -101,16 +108,13 @@ def plan(
     """List whom to contact, best first."""
     with display.plain_errors(), warnings.catch_warnings():
         from rmab_agents.analysis.plans import sheets
-        from rmab_agents.reading.lists import Typed
 
         warnings.filterwarnings("ignore", "--exclude")  # it is printed last, where it will be seen
         _refuse_overwrite([out], [model, *(log or []), flags["roster"], *map(Path, flags["exclude"] or [])])
         if out:
             sheets.check_target(out)
-        flags["exclude"] = list(map(Typed, flags["exclude"] or []))
-        asked = given(flags, {**TEAMS, **CASELOAD, **READING})
         contacts = rmab_agents.Model.load(model).plan(
-            budget, log=log or None, keep=keep or (), form=form, audit=audit or (), **asked
+            budget, log=log or None, keep=keep or (), form=form, audit=audit or (), **_asked(flags)
         )
         if out:
             sheets.write(out, contacts, flags["by"])
@@ -140,17 +144,56 @@ def update(
         display.show_warnings(after.log.warnings, stderr=True)
 
 
-def sample(out: Annotated[Path, Argument(help="The file to write.")] = Path("farms.csv")) -> None:
+@takes(TEAMS, CASELOAD, REREADING)
+def capacity(
+    model: ModelFile,
+    budgets: Annotated[
+        str | None, Option("--budgets", "--budget", help="As in 6,8,10. The default lies round the log's own.")
+    ] = None,
+    out: Annotated[Path, Option(help="The picture.")] = Path("capacity.png"),
+    log: NewerLog = None,
+    seed: Annotated[int, Option(help="Seeds the simulation.")] = 0,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Simulate what more or fewer contacts would bring over the coming months."""
+    with display.plain_errors():
+        from rmab_agents.analysis.picture import draw_capacity
+
+        check_picture(out)
+        table = rmab_agents.Model.load(model).capacity(budgets, log=log or None, seed=seed, **_asked(flags))
+        draw_capacity(out, table)
+        facts = table.attrs | {"budgets": json.loads(table.to_json(orient="records"))}
+        display.report(facts, as_json, display.show_capacity, f"Saved the picture to {out}.")
+        display.show_warnings(facts["warnings"], stderr=True)
+
+
+def sample(
+    out: Annotated[Path, Argument(help="The file to write.")] = Path("farms.csv"),
+    amounts: Annotated[
+        bool, Option("--amounts", help="A log of kilos, with teams, in place of one of states.")
+    ] = False,
+) -> None:
     """Write a small simulated log to try the other commands on."""
     with display.plain_errors():
         from rmab_agents.storage import atomic_file
 
-        data = (files("rmab_agents") / "data/farms.csv").read_bytes()
+        name, flags = (
+            ("kilos", "--collected kg --features crop") if amounts else ("farms", '--states "nothing,a little,plenty"')
+        )
+        data = (files("rmab_agents") / f"data/{name}.csv").read_bytes()
         if out.exists() and out.read_bytes() != data:
             raise ValueError(f"{out} already exists; name another file")
         with atomic_file(out) as file:
             file.write(data)
-        display.say(f'Wrote a simulated log to {out}. Try: rmab fit {out} --states "nothing,a little,plenty"')
+        display.say(f"Wrote a simulated log to {out}. Try: rmab fit {out} {flags}")
+
+
+def _asked(flags: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that choose a plan's arms, teams and days."""
+    from rmab_agents.reading.lists import Typed
+
+    return given(flags, {**TEAMS, **CASELOAD, **READING}) | {"exclude": list(map(Typed, flags["exclude"] or []))}
 
 
 def _as_typed(flags: dict[str, Any]) -> list[str]:

@@ -27,6 +27,7 @@ class Dynamics:
         contact_prob: `[arms]`.
         has_looks: whether an arm may have been last seen without a contact. Each state is then one more origin.
         usual_wait: the steps between an arm's contacts, over which `as_one_chain` matches the particles.
+        least_age: the youngest age at which the restart was seen. Before it, forecasts are `as_if_emptied`.
     """
 
     passive: Array
@@ -37,6 +38,7 @@ class Dynamics:
     fully_observed: bool = False
     has_looks: bool = False
     usual_wait: float = 1.0
+    least_age: int = 0
 
     @classmethod
     def of(cls, problem: Problem) -> "Dynamics":
@@ -167,12 +169,29 @@ def forecast(dynamics: Dynamics, ages: Array, with_spread: bool = False) -> Fore
     seen = np.zeros_like(means, shape=(*gain.shape, dynamics.n_origins))
     seen[..., :n_heads] = means[..., 4 : 4 + n_heads] if n_heads > 1 else 1
     spread = np.sqrt(moments[1, :, :, 3]).T if with_spread else np.zeros_like(gain)
+    if n_young := min(int(np.searchsorted(ages, dynamics.least_age)), len(ages) - 1):
+        emptied = replace(dynamics, active=dynamics.passive[:, :, :1], least_age=0)
+        own, other = paid[:, 0, : n_young + 1], forecast(emptied, ages[: n_young + 1]).paid[:, 0]
+        cut = own - as_if_emptied(own, own[:, -1:], other, other[:, -1:], dynamics.rewards[:, 1, :1])
+        gain[:, 0, : n_young + 1] -= cut * dynamics.contact_prob[:, None]
+        own -= cut
     return Forecast(idle, over_stride, paid, gain, spread, seen)
+
+
+def as_if_emptied(paid: Array, paid_later: Array, emptied: Array, emptied_later: Array, floor: Array) -> Array:
+    """The most to expect at an age too young to have been seen, where nothing has tested the restart's own forecast.
+
+    It rises from the `floor` of the lowest state as an arm left in that state would, to meet the forecast at a later
+    age that was seen.
+    """
+    risen, room = emptied - floor, emptied_later - floor
+    share = np.divide(risen, room, out=np.ones_like(risen), where=room > 0).clip(0, 1)
+    return np.minimum(paid, floor + (paid_later - floor) * share)
 
 
 def advance(beliefs: Array, passive: Array, arms: Array, n_steps: Array) -> Array:
     """`beliefs` (`[queries, particles, states]`) after `n_steps[query]` steps of `passive[arms[query]]`."""
-    return _advance(*(np.array(part, float, order="C") for part in (beliefs, passive)), arms, n_steps)
+    return _advance(np.array(beliefs, float, order="C"), np.array(passive, float, order="C"), arms, n_steps)
 
 
 @compiled

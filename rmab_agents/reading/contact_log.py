@@ -25,6 +25,7 @@ class Transitions(NamedTuple):
     gap: Array
     state: Array
     period: Array
+    amount: Array
     contacted: Array  # whether the first of the two was a contact
 
     def take(self, which: Array) -> "Transitions":
@@ -77,6 +78,10 @@ class ContactLog:
     @property
     def contacted(self) -> Array:
         return self.entries.contacted
+
+    @property
+    def has_amounts(self) -> bool:
+        return not self.states
 
     @cached_property
     def seen(self) -> Entries:
@@ -144,7 +149,9 @@ class ContactLog:
         both = Entries.joined([known, self.visits])
         before, now = np.split(both.keys(both.time), [len(known.arm)])
         same = self.visits.take(np.searchsorted(now, before))
-        changed = np.flatnonzero((same.state != known.state) | (same.closed != known.closed))
+        changed = np.flatnonzero(
+            (same.state != known.state) | (same.closed != known.closed) | (same.amount != known.amount)
+        )
         if not len(changed):
             return []
         arm, when = self.arms[known.arm[changed[0]]], self.clock.label(known.period[changed[0]])
@@ -155,7 +162,7 @@ class ContactLog:
         later = np.flatnonzero(seen.arm[1:] == seen.arm[:-1]) + 1
         before, after = seen.take(later - 1), seen.take(later)
         gap = after.period - before.period - 1
-        return Transitions(after.arm, before.state, gap, after.state, after.period, before.contacted)
+        return Transitions(after.arm, before.state, gap, after.state, after.period, after.amount, before.contacted)
 
     def last_sightings(self) -> tuple[Array, Array]:
         """Each arm's last state and its period. An arm never seen has state −1, and the period of its first row."""

@@ -18,6 +18,7 @@ class Entries(NamedTuple):
     state: Array
     contacted: Array  # False where the state was seen without a contact, or the row only closes the case
     closed: Array  # whether the row ends the case
+    amount: Array  # what was collected, in a log of amounts. There, every contact that did not fail has state 0
 
     @classmethod
     def joined(cls, parts: Iterable["Entries"]) -> "Entries":
@@ -31,9 +32,10 @@ class Entries(NamedTuple):
         return self.arm * len(when) + np.unique(when, return_inverse=True)[1]
 
     def merged(self, when: Array) -> "Entries":
-        """In order, one for each arm and value of `when`: the highest state, and a contact if any row was one.
+        """In order, one for each arm and value of `when`: the highest state, and the sum of the amounts.
 
-        Beside a look that saw the state, a contact that failed does not count: it left the arm as it was.
+        It is a contact if any row was one. Beside a look that saw the state, a contact that failed does not
+        count: it left the arm as it was.
         """
         keys = self.keys(when)
         order = np.argsort(keys * (MAX_STATES + 1) + self.state, kind="stable")
@@ -41,7 +43,9 @@ class Entries(NamedTuple):
         entry = np.cumsum(is_last) - is_last
         counts = (rows.state != UNLABELED) | (rows.state[is_last] == UNLABELED)[entry]
         return rows.take(is_last)._replace(
-            contacted=np.bincount(entry, rows.contacted & counts) > 0, closed=np.bincount(entry, rows.closed) > 0
+            contacted=np.bincount(entry, rows.contacted & counts) > 0,
+            closed=np.bincount(entry, rows.closed) > 0,
+            amount=np.bincount(entry, rows.amount),
         )
 
     def corrected(self, source: Array) -> "Entries":

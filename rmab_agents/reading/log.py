@@ -1,6 +1,7 @@
 """A contact log, read from a file or a DataFrame."""
 
 import inspect
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -16,7 +17,7 @@ from rmab_agents.reading.ids import as_known, note_near_misses
 from rmab_agents.reading.lists import read_roster
 from rmab_agents.reading.options import ReadOptions, for_newer_log
 from rmab_agents.reading.rows import Rows, load, read_rows
-from rmab_agents.reading.states import UNLABELED, closing_rows, read_states
+from rmab_agents.reading.states import UNLABELED, closing_rows, read_amounts, read_states
 from rmab_agents.reading.table import Column, Table
 from rmab_agents.reading.traits import read_details, read_traits
 from rmab_gym.checks import Array
@@ -34,6 +35,7 @@ def read_log(source: Any, **keywords: Any) -> ContactLog:
         source: a DataFrame, the path of a CSV, TSV, Excel or Parquet file, packed or not, or a list of those.
         arm, time, state: column names, or numbers from 1. Obvious ones are found without them. The arm and the
             time may each be several columns.
+        collected: in place of `state`, the column of amounts that contacts took away. Those of one period are added.
         states: the labels, from lowest to highest.
         bins: edges that cut a measurement into states. A value on an edge goes with the values above it. Under
             falling edges, the lowest values are the highest state.
@@ -97,8 +99,13 @@ def _of_forms(
 def _of_tables(
     tables: list[Table], options: ReadOptions, earlier: ContactLog | None, carried: Sequence[str]
 ) -> ContactLog:
-    rows = read_rows(tables, options, _results, None if earlier is None else earlier.clock.days(earlier.period))
-    ids, (seen, labels, closed), notes = rows.ids, rows.values, rows.table.notes
+    try:
+        rows = read_rows(tables, options, _results, None if earlier is None else earlier.clock.days(earlier.period))
+    except ValueError as error:
+        raise ValueError(
+            re.sub(r"--state\b", "--state" if options.collected is None else "--collected", str(error))
+        ) from None
+    ids, (seen, labels, closed, amounts), notes = rows.ids, rows.values, rows.table.notes
     if len(ids.values) > MAX_ARMS:
         raise ValueError(
             f"column {ids.name!r} has {len(ids.values):,} different ids, past the limit of {MAX_ARMS:,} arms;"
@@ -110,10 +117,12 @@ def _of_tables(
         notes.append(f"The roster adds {len(arms) - len(ids.values):,} arm(s) that the log does not have.")
     note_near_misses(arms if earlier is None else dict.fromkeys(as_known(list(arms), earlier.arms, [])), notes)
     contacted = rows.contacted & ~(closed & (seen == UNLABELED))
-    visits = Entries(numbers[ids.codes], rows.times, rows.periods, seen, contacted, closed)
-    if earlier is not None or forms.is_form(tables[0].names):
+    visits = Entries(numbers[ids.codes], rows.times, rows.periods, seen, contacted, closed, amounts)
+    if earlier is not None or options.collected is not None or forms.is_form(tables[0].names):
         visits = visits.corrected(rows.table.part)
-    settled = options.remembered() | rows.found | {"states": labels if options.bins is None else None}
+    settled = options.remembered() | rows.found | {"states": labels if labels and options.bins is None else None}
+    if options.collected is not None:
+        settled |= {"state": None, "collected": settled["state"] or settled["collected"]}
     log = ContactLog(list(arms), labels, visits.merged(visits.time), traits, rows.clock, settled, {}, notes, details)
 
     n_used, n_unlabeled = len(log.seen.arm), int(np.count_nonzero(seen == UNLABELED))
@@ -127,8 +136,13 @@ def _of_tables(
     return log
 
 
-def _results(column: Column, options: ReadOptions) -> tuple[Array, list[str], Array]:
-    return *read_states(column, options), closing_rows(column, options)
+def _results(column: Column, options: ReadOptions) -> tuple[Array, list[str], Array, Array]:
+    """Each row's state; the labels; and whether each row closes its case, and its amount."""
+    closed = closing_rows(column, options)
+    if options.collected is None:
+        return *read_states(column, options), closed, np.zeros(len(closed))
+    amounts = read_amounts(column, options)
+    return np.where(np.isnan(amounts), UNLABELED, 0), [], closed, np.nan_to_num(amounts)
 
 
 def _arms_described(

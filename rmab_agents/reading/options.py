@@ -21,6 +21,7 @@ class ReadOptions:
     arm: Names | None = None
     time: Names | None = None
     state: str | int | None = None
+    collected: str | int | None = None
     states: str | Sequence[Any] | None = None
     bins: str | Sequence[float] | None = None
     missing: str | Sequence[Any] = ()
@@ -42,6 +43,10 @@ class ReadOptions:
             checks.one_of("--decimal", self.decimal, (".", ","))
         if self.states is not None and self.bins is not None:
             raise ValueError("give --states for labels or --bins for measurements, not both")
+        if self.collected is not None and (
+            others := [name for name in ("state", "states", "bins", "action") if getattr(self, name) is not None]
+        ):
+            raise ValueError(f"--collected takes amounts as they are, each from a contact; leave out --{others[0]}")
         if self.wide and (self.time, self.state, self.action) != (None, None, None):
             raise ValueError(
                 "with --wide the header holds the times and the cells the states; leave out --time, --state"
@@ -57,7 +62,8 @@ class ReadOptions:
     @property
     def given(self) -> dict[str, str | list[str]]:
         """The columns that were named, by role."""
-        named = {"arm": self.arm, "time": self.time, "state": self.state, "action": self.action}
+        state = self.state if self.collected is None or self.wide else self.collected
+        named = {"arm": self.arm, "time": self.time, "state": state, "action": self.action}
         return {role: as_names(name) for role, name in named.items() if name is not None}
 
     @property
@@ -79,6 +85,7 @@ class ReadOptions:
     def remembered(self) -> dict[str, Any]:
         """As plain JSON, less the roster, whose contents a log holds."""
         return self.given | {
+            "collected": None if self.collected is None else tidy(self.collected),
             "states": self.labels,
             "bins": self.edges,
             "missing": as_list(self.missing),
@@ -97,6 +104,8 @@ def for_newer_log(remembered: Mapping[str, Any], overrides: Mapping[str, Any]) -
     """The options of a first log, with `overrides`. New relabellings and closing labels are added to the old."""
     relabel = as_relabelling(remembered.get("relabel")) | as_relabelling(overrides.get("relabel"))
     closed = list(dict.fromkeys([*remembered.get("closed", ()), *as_list(overrides.get("closed") or ())]))
+    if remembered.get("collected") is not None:
+        remembered = {**remembered, "state": None}
     unused = dict.fromkeys(("time", "state", "action")) if overrides.get("wide") else {}
     return ReadOptions.of({**remembered, **unused, **overrides, "relabel": relabel, "closed": closed})
 

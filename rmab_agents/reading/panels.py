@@ -37,9 +37,16 @@ def read_panel(source: Any, amounts: str | None = None, **read_options: Any) -> 
     An arm's rows in one period keep the highest state, or add up their amounts.
     """
     options = ReadOptions.of(read_options)
-    if options.action is not None or options.described or options.roster is not None or options.closed:
+    if (
+        options.action is not None
+        or options.described
+        or options.roster is not None
+        or options.closed
+        or options.collected
+    ):
         raise ValueError(
-            "a replay uses only each arm's states or amounts; leave out --action, --closed, --features and --roster"
+            "a replay uses only each arm's states or amounts; leave out --action, --closed, --collected,"
+            " --features and --roster"
         )
     if amounts is None:
         rows = read_rows(load(source, options), options, read_states)

@@ -121,6 +121,18 @@ def read_states(column: Column, options: ReadOptions) -> tuple[Array, list[str]]
     return np.array([order.get(key, UNLABELED) for key in keys])[column.codes], labels
 
 
+def read_amounts(column: Column, options: ReadOptions) -> Array:
+    """Each row's amount, NaN where the attempt failed or only closed the case."""
+    column = relabelled(column, options)
+    nothing = _NOTHING - {"-1"} | set(map(label_key, [*as_list(options.missing), *as_list(options.closed)]))
+    numbers, is_blank = read_numbers(column, options.decimal), column.marks(lambda value: label_key(value) in nothing)
+    column.refuse(
+        ~is_blank & ~(numbers >= 0),
+        "is not an amount; write a number that is 0 or more, or name it in --missing if the attempt failed",
+    )
+    return np.where(is_blank, np.nan, numbers)[column.codes]
+
+
 def bin_labels(edges: list[float]) -> list[str]:
     """From the lowest state to the highest. Under falling edges, the lowest values are the highest state."""
     rising = sorted(set(edges))

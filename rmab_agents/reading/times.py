@@ -13,6 +13,8 @@ from rmab_agents.reading.numbers import read_numbers
 from rmab_agents.reading.table import Column, RowError, tidy
 from rmab_gym.checks import Array
 
+YEAR = 365.2425  # days
+
 _EXCEL_EPOCH = 25_569  # the serial number of 1970-01-01
 _DATE_WORDS = "(?i)date|datum|fecha|stamp"
 
@@ -53,6 +55,10 @@ class Clock:
             form = "a date such as 2024-03-31" if self.uses_dates else "a number, as the log's times are"
             raise ValueError(f"{flag} must be {form}; got {text!r}")
         return int(self.periods(np.array([time]))[0])
+
+    def periods_in(self, n_days: float) -> float:
+        """Where the times are no dates, each period counts as a day."""
+        return n_days / (YEAR / 12 if self.period == "month" else self.length if self.uses_dates else 1)
 
     @property
     def unit(self) -> str:

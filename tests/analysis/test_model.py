@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from rmab_agents import RandomAgent, backtest, fit, restart_indices
 from rmab_agents.analysis import fitting
-from rmab_agents.analysis.forecasts import Outlook
+from rmab_agents.analysis.outlooks.chains import ChainOutlook
 from rmab_agents.planning import planner
 from rmab_agents.planning.beliefs import Dynamics
 
@@ -134,7 +134,7 @@ def test_a_contact_that_changes_nothing_is_given_no_worth():
     contacts = model.plan(30)
     assert not contacts["index"].any()
     assert contacts["last_contact"].astype(int).is_monotonic_increasing
-    table = planner.index_table(Outlook(model, 40).dynamics(np.arange(30), np.ones(30))[0], 10)
+    table = planner.index_table(ChainOutlook(model, 40).dynamics(np.arange(30), np.ones(30))[0], 10)
     np.testing.assert_allclose(table.values, 0, atol=1e-3)
 
 

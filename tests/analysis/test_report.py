@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy.special import expit
 
 from rmab_agents import Model, backtest, exports, fit, read_log
-from rmab_agents.analysis import groups, picture, wording
+from rmab_agents.analysis import groups, picture
 from rmab_agents.analysis.report import check_target
 
 STATES = ["<script>alert(1)</script>", '"><img src=x>']
@@ -84,7 +84,7 @@ def test_the_summary_finds_the_season_and_the_feature_and_survives_saving(judged
     found = model.to_dict()["findings"]
     wave = 1.5 * np.cos(2 * np.pi * (np.arange(7) - 5) / 7)
     profile = [part["worth"] for part in found["seasons"][0]["profile"]]
-    assert profile == pytest.approx((expit(wave - 1) + expit(wave + 1)) / 2, abs=0.08)
+    assert profile == pytest.approx(pd.Series(model.log.state).groupby((model.log.period + 3) % 7).mean().tolist())
     by_side = {group["group"]: group["worth"] for group in found["features"][0]["groups"]}
     assert by_side == pytest.approx({LABELS[0]: expit(wave + 1).mean(), LABELS[1]: expit(wave - 1).mean()}, abs=0.05)
     assert "most on Saturday" in model.summary()
@@ -111,11 +111,9 @@ def test_the_pace_is_that_of_the_true_chain(filling):
 
 
 def test_no_change_is_claimed_from_a_few_visits(filling):
-    model = filling[0]
-    found = model.to_dict()["findings"]
-    assert "goes from" in wording.summary(model, found)["pace"][0]
-    found["pace"][0]["n_visits"] = 10
-    assert "no clear change" in wording.summary(model, found)["pace"][0]
+    model, log = filling
+    assert "goes from" in model.summary()
+    assert "no clear change" in fit(log.keeping(np.arange(12)), pooling="full").summary()
 
 
 def test_a_reason_gives_the_wait_and_tells_a_deadline_from_a_gain(judged):

@@ -34,7 +34,7 @@ def verdict_on(n_arms, forecast_gain=CLEAR, n_fitted=500, **weights):
     wait, secret, noise, error = rng.normal(size=(4, len(arm)))
     parts = {"season": np.sin(period), "level": rng.normal(size=n_arms)[arm], "wait": wait, "secret": secret}
     mean = sum(weight * parts[name] for name, weight in weights.items())
-    visits = verdicts.Visits(arm, period, mean + noise, mean + error / 100, parts["level"], wait)
+    visits = verdicts.Visits(arm, period, mean + noise, mean + error / 100, parts["level"], wait + parts["level"], wait)
     return verdicts.decide(verdicts.rank(visits), forecast_gain, n_fitted)
 
 
@@ -63,7 +63,7 @@ def test_a_wide_interval_round_nothing_is_unclear():
 def test_visits_that_found_almost_nothing_cannot_condemn_a_model(n_finds):
     arm, period = np.divmod(np.arange(2000), 10)
     forecast, history, wait = np.random.default_rng(0).random((3, 2000))
-    visits = verdicts.Visits(arm, period, 1.0 * (np.arange(2000) < n_finds), forecast, history, wait)
+    visits = verdicts.Visits(arm, period, 1.0 * (np.arange(2000) < n_finds), forecast, history, history * wait, wait)
     verdict = verdicts.decide(verdicts.rank(visits), DOUBTFUL, 500)
     assert verdict.word == "unclear"
     assert f"All but {n_finds} of the 2,000" in verdict.reason

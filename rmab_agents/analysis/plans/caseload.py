@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rmab_agents.analysis.fitted import FittedArms
+from rmab_agents.analysis.fitted import Fitted
 from rmab_agents.reading.states import UNLABELED
 from rmab_agents.reading.table import WARNING, as_list, some, tidy
 from rmab_gym import checks
@@ -21,14 +21,20 @@ class Team(NamedTuple):
     budget: int
 
 
-def records(model: FittedArms) -> pd.DataFrame:
+def records(model: Fitted) -> pd.DataFrame:
     """By id. The last contact is the last that reached the arm, or if none did, its first row."""
     log, (last_state, last_seen) = model.log, model.log.last_sightings()
     reached = log.entries.last(log.contacted & (log.state != UNLABELED))
     last_contact, was_reached = np.full(model.n_arms, model.last_period), np.zeros(model.n_arms, bool)
     np.minimum.at(last_contact, log.arm, log.period)
     last_contact[reached.arm], was_reached[reached.arm] = reached.period, True
-    columns = {"last_state": last_state, "last_seen": last_seen, "last_contact": last_contact}
+    last_amount = np.bincount(reached.arm, reached.amount, model.n_arms)
+    columns = {
+        "last_state": last_state,
+        "last_amount": last_amount,
+        "last_seen": last_seen,
+        "last_contact": last_contact,
+    }
     return pd.DataFrame({"number": np.arange(model.n_arms), "was_reached": was_reached} | columns, index=model.arms)
 
 

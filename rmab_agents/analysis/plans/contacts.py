@@ -3,30 +3,32 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from rmab_agents.analysis.fitted import FittedArms
-from rmab_agents.analysis.forecasts import Outlook
+from rmab_agents.analysis.fitted import Fitted
+from rmab_agents.analysis.outlooks.kinds import outlook_of
 from rmab_agents.analysis.plans import caseload, remarks
 from rmab_agents.analysis.plans.audit import audit
 from rmab_agents.analysis.plans.reach import Reach
 from rmab_agents.analysis.plans.request import Request, Setting, rules_of, setting_of
 from rmab_agents.analysis.plans.schedule import schedule
 from rmab_agents.reading import forms
+from rmab_agents.reading.states import UNLABELED
 from rmab_agents.reading.table import as_list, warnings_in
 
 _FIGURES = ("expected_reward", "reward_low", "reward_high", "index")
 
 
-def plan(model: FittedArms, budget: caseload.Budget, request: Request) -> pd.DataFrame:
+def plan(model: Fitted, budget: caseload.Budget, request: Request) -> pd.DataFrame:
     """The work of `Model.plan`."""
     budgets = caseload.as_budgets(budget, request.by)
     notes: list[str] = []
     setting = setting_of(model, request, notes)
     (model, arms, _, periods, _), rules = setting, rules_of(setting, request, budgets, notes)
-    outlook, reach = Outlook(model, int(periods[0])), Reach(model)
+    outlook, reach = outlook_of(model, int(periods[0])), Reach(model)
     n_wanted = rules.budget * len(periods) if rules.take_the_best else len(arms)
-    outlook.rank(arms["number"].to_numpy(), rules.budget, n_wanted)
+    outlook.rank(arms["number"].to_numpy(), rules.budget, n_wanted, int(np.ptp(periods)) + 1)
     listed = schedule(outlook, reach, arms, rules, periods)
 
     if not outlook.is_indexable:
@@ -47,7 +49,8 @@ def plan(model: FittedArms, budget: caseload.Budget, request: Request) -> pd.Dat
         facts["choices"] = list(dict.fromkeys([*model.states, forms.NO_ANSWER, *closed]))
         facts["takes_numbers"] = model.read_options.get("states") is None
     contacts = _table(listed, setting, request)
-    contacts.attrs = facts | {"notes": notes, "warnings": warnings_in(notes)}
+    notes = list(map(model.words.say, notes))
+    contacts.attrs = facts | {"words": model.words._asdict(), "notes": notes, "warnings": warnings_in(notes)}
     return contacts
 
 
@@ -60,7 +63,7 @@ def _table(listed: pd.DataFrame, setting: Setting, request: Request) -> pd.DataF
         first["date"] = list(map(label, listed["period"]))
     last = {
         "last_contact": [label(row.last_contact) if row.was_reached else "" for row in listed.itertuples()],
-        "last_state": [model.states[state] if state >= 0 else "" for state in listed["last_state"]],
+        "last_state": [_last_found(model, row) for row in listed.itertuples()],
         **{name: listed[name].to_numpy() for name in _FIGURES},
         "reason": remarks.reasons(model, listed, rule),
     } | ({forms.RESULT: ""} if request.form else {})
@@ -74,7 +77,17 @@ def _table(listed: pd.DataFrame, setting: Setting, request: Request) -> pd.DataF
     return pd.DataFrame(first | teams | carried | teams | last)
 
 
-def _totals(listed: pd.DataFrame, model: FittedArms) -> dict[str, Any]:
+def _last_found(model: Fitted, row: Any) -> str:
+    if row.last_state == UNLABELED:
+        return ""
+    return (
+        f"{row.last_amount:,.10g} {model.words.unit}".rstrip()
+        if model.log.has_amounts
+        else model.states[row.last_state]
+    )
+
+
+def _totals(listed: pd.DataFrame, model: Fitted) -> dict[str, Any]:
     """What the contacts are expected to reach and to find, given that some will fail."""
     parts = listed.assign(n_contacts=1, expected_reached=listed["chance"], expected_total=_found(listed))
     totals = parts.groupby(["period", "team"])[["n_contacts", "expected_reached", "expected_total"]].sum().reset_index()
@@ -87,15 +100,15 @@ def _found(listed: pd.DataFrame) -> pd.Series:
     return listed["chance"] * listed["expected_reward"]
 
 
-def _cost_of_fairness(fair: pd.DataFrame, free: pd.DataFrame, model: FittedArms, notes: list[str]) -> dict[str, Any]:
+def _cost_of_fairness(fair: pd.DataFrame, free: pd.DataFrame, model: Fitted, notes: list[str]) -> dict[str, Any]:
     """An index is the long-run reward that a contact is worth, so a period's cost is the fall in their sum."""
     n_changed, worth = int(fair["is_for_fairness"].sum()), float(fair["free_index"].sum())
     cost = max(worth - float(fair["index"].sum()), 0.0)
     share = f", or {cost / worth:.1%} of what the contacts are worth" if worth > cost else ""
-    without = float(_found(free).sum())
-    found = f" The expected total is {_found(fair).sum():,.2f}, against {without:,.2f} without it."
+    without, amount = float(_found(free).sum()), model.words.amount
+    found = f" The expected total is {amount(_found(fair).sum())}, against {amount(without)} without it."
     notes.append(
-        f"--fair changed {n_changed} of the {len(fair)} places. By their indices, that is expected to cost {cost:,.2f}"
-        f" in reward{share}." + found * (model.objective == "collect")
+        f"--fair changed {n_changed} of the {len(fair)} places. By their indices, that is expected to cost"
+        f" {amount(cost)} in the long run{share}." + found * (model.objective == "collect")
     )
     return {"n_changed": n_changed, "cost": cost, "expected_total_without": without}

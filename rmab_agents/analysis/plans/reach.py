@@ -8,7 +8,7 @@ as much as failures in this log have foretold others.
 import numpy as np
 import scipy.special
 
-from rmab_agents.analysis.fitted import FittedArms
+from rmab_agents.analysis.fitted import Fitted
 from rmab_agents.lanes import compiled
 from rmab_agents.reading.states import UNLABELED
 from rmab_gym.checks import Array
@@ -21,7 +21,7 @@ _SUREST = 0.995
 class Reach:
     """`usual`, `n_failed` and the results are `[arms]`."""
 
-    def __init__(self, model: FittedArms) -> None:
+    def __init__(self, model: Fitted) -> None:
         self.usual = model.contact_prob
         tries = model.log.entries.take(model.log.contacted)
         is_reached = tries.state != UNLABELED

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from rmab_agents.analysis.fitted import FittedArms
+from rmab_agents.analysis.fitted import Fitted
 from rmab_agents.analysis.plans.reach import Reach
-from rmab_agents.analysis.wording import counted
+from rmab_agents.analysis.words import counted
 from rmab_agents.reading.states import UNLABELED
 from rmab_agents.reading.strays import first_late_period
 from rmab_agents.reading.table import some
@@ -17,10 +17,10 @@ _LOWERED, _SUNK = 0.9, 0.5
 _ROUNDING = 1e-6
 
 
-def reasons(model: FittedArms, listed: pd.DataFrame, rule: str) -> list[str]:
+def reasons(model: Fitted, listed: pd.DataFrame, rule: str) -> list[str]:
     """For the rows of a schedule. `rule` is what may have put an arm ahead of its turn."""
-    usual = model.rewards[model.log.seen.state].mean()
-    ratios = listed["expected_reward"] / (usual if usual > 0 and model.rewards.min() >= 0 else np.nan)
+    found = model.worth(model.log.seen)
+    ratios = listed["expected_reward"] / (found.mean() if found.any() and found.min() >= 0 else np.nan)
     texts = []
     for row, index, ratio in zip(listed.itertuples(), listed["index"], ratios, strict=True):
         wait = counted(row.wait, model.clock.unit)
@@ -35,7 +35,7 @@ def reasons(model: FittedArms, listed: pd.DataFrame, rule: str) -> list[str]:
     return texts
 
 
-def _why(model: FittedArms, index: float, times_usual: float) -> str:
+def _why(model: Fitted, index: float, times_usual: float) -> str:
     """`times_usual` is the expected reward over the mean of the log's visits, or NaN if that says nothing."""
     if (model.contact, model.objective) == ("none", "maintain"):
         return "among the longest waits"
@@ -50,7 +50,7 @@ def _why(model: FittedArms, index: float, times_usual: float) -> str:
     return "no more than the usual visit, but among the best left"
 
 
-def on_the_list(model: FittedArms, listed: pd.DataFrame) -> list[str]:
+def on_the_list(model: Fitted, listed: pd.DataFrame) -> list[str]:
     notes = []
     if n_early := np.count_nonzero(listed["index"] < -_ROUNDING):
         notes.append(f"{n_early} of these have a negative index: the model expects more from leaving them for now.")
@@ -61,7 +61,7 @@ def on_the_list(model: FittedArms, listed: pd.DataFrame) -> list[str]:
     return notes + _untried_waits(model, listed)
 
 
-def late_rows(model: FittedArms) -> list[str]:
+def late_rows(model: Fitted) -> list[str]:
     """A note on a few last rows that carry the plan's date far past the rest of the log."""
     periods, label = model.log.period, model.clock.label
     is_late = periods >= first_late_period(periods)
@@ -73,7 +73,7 @@ def late_rows(model: FittedArms) -> list[str]:
     ]
 
 
-def stale_arms(model: FittedArms, arms: pd.DataFrame) -> list[str]:
+def stale_arms(model: Fitted, arms: pd.DataFrame) -> list[str]:
     """A note on the open arms that the log lost sight of long before its end."""
     unseen = model.last_period - arms["last_seen"][arms["last_state"] != UNLABELED]
     usual = 1 + np.median(model.gaps if len(model.gaps) else model.last_period - model.last_seen)
@@ -96,7 +96,7 @@ def sunk_arms(reach: Reach, arms: pd.DataFrame, period: int) -> list[str]:
     ]
 
 
-def _untried_waits(model: FittedArms, listed: pd.DataFrame) -> list[str]:
+def _untried_waits(model: Fitted, listed: pd.DataFrame) -> list[str]:
     """A note on the listed arms that have waited far longer than nearly any visit in the log did."""
     if model.is_summarised or not len(model.gaps):
         return []

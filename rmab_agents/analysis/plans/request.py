@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from rmab_agents.analysis import groups, surprises
-from rmab_agents.analysis.fitted import FittedArms
+from rmab_agents.analysis.fitted import Fitted
 from rmab_agents.analysis.plans import caseload, remarks
 from rmab_agents.analysis.plans.rules import Rules
 from rmab_agents.analysis.plans.updating import Details, News, brought_up_to_date
-from rmab_agents.analysis.plans.workdays import Workdays, days_never_logged
+from rmab_agents.analysis.plans.workdays import EVERY_DAY, Workdays, days_never_logged
 from rmab_agents.reading.lists import ids_to_exclude
 from rmab_agents.reading.options import for_newer_log
 from rmab_agents.reading.strays import MAX_SPAN
@@ -65,7 +65,7 @@ class Request:
 class Setting(NamedTuple):
     """Where a plan starts from."""
 
-    model: FittedArms  # with the news
+    model: Fitted  # with the news
     arms: pd.DataFrame  # the `caseload.records` of those that may be listed
     columns: dict[str, pd.DataFrame]  # each that was named: the `text` and `number` of every arm that has one
     periods: Array
@@ -82,7 +82,8 @@ class Setting(NamedTuple):
         return None
 
 
-def setting_of(model: FittedArms, request: Request, notes: list[str]) -> Setting:
+def setting_of(model: Fitted, request: Request, notes: list[str], workdays: Workdays = EVERY_DAY) -> Setting:
+    """`workdays` hold unless the request names others."""
     flags = {name: flag for flag in ("keep", "audit", "fair", "by") for name in request.named(flag)}
     asked = None if request.date is None else model.clock.period_of(request.date, "--date")
     model, details = brought_up_to_date(model, request.news, notes, np.inf if asked is None else asked, tuple(flags))
@@ -93,7 +94,7 @@ def setting_of(model: FittedArms, request: Request, notes: list[str]) -> Setting
             f"--date {model.clock.label(start)} is {'before' if start < latest else 'too long after'} the log's last"
             f" contact, {model.clock.label(latest)}; plan for a time soon after it (rmab backtest judges the past)"
         )
-    workdays = Workdays() if request.workdays is None else Workdays.named(request.workdays, model.clock)
+    workdays = workdays if request.workdays is None else Workdays.named(request.workdays, model.clock)
     periods = workdays.following(start, request.periods or 1)
     notes += remarks.late_rows(model) if asked is None else []
     notes += days_never_logged(model.log, periods)
@@ -115,7 +116,7 @@ def rules_of(setting: Setting, request: Request, budget: int | dict[str, int], n
     return rules
 
 
-def _column(name: str, flag: str, details: Details, model: FittedArms) -> pd.DataFrame:
+def _column(name: str, flag: str, details: Details, model: Fitted) -> pd.DataFrame:
     """From the roster or the newer log, or failing those, from the model's features."""
     values = pd.concat([table[table["feature"] == name] for table in (details.values, model.log.traits)])
     if values.empty:
@@ -127,7 +128,7 @@ def _column(name: str, flag: str, details: Details, model: FittedArms) -> pd.Dat
 
 
 def _open_cases(
-    model: FittedArms,
+    model: Fitted,
     request: Request,
     details: Details,
     columns: dict[str, pd.DataFrame],

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from rmab_agents.analysis.forecasts import Outlook
+from rmab_agents.analysis.outlooks.base import Outlook
 from rmab_agents.analysis.plans.reach import Reach
 from rmab_agents.analysis.plans.rules import Rules
 from rmab_gym.checks import Array

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from rmab_agents.analysis.fitted import FittedArms, unusable_values
+from rmab_agents.analysis.fitted import Fitted, unusable_values
 from rmab_agents.analysis.plans.workdays import hole_before
 from rmab_agents.reading.contact_log import ContactLog
 from rmab_agents.reading.lists import read_roster
@@ -15,7 +15,7 @@ from rmab_agents.reading.options import for_newer_log
 from rmab_agents.reading.table import as_list, some
 from rmab_agents.reading.traits import no_traits
 
-Kind = TypeVar("Kind", bound=FittedArms)
+Kind = TypeVar("Kind", bound=Fitted)
 _WITHOUT_A_LOG = {"closed"}
 _FOR_A_ROSTER = {"arm", "encoding", "decimal"}
 

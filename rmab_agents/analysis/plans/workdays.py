@@ -61,6 +61,9 @@ class Workdays(NamedTuple):
         return int(self.between(np.arange(7), np.arange(7) + n_periods).min())
 
 
+EVERY_DAY = Workdays()
+
+
 def days_never_logged(log: ContactLog, periods: Array) -> list[str]:
     off = np.unique((periods[~Workdays.of(log).has(periods)] + _EPOCH_WEEKDAY) % 7)
     if not len(off):

@@ -1,30 +1,31 @@
-"""What a contact with each arm would find in the coming periods, and what it is worth."""
+"""The outlook of Markov chains."""
 
-import copy
 from typing import Self
 
 import numpy as np
 import scipy.special
 
-from rmab_agents.analysis.fitted import FittedArms
+from rmab_agents.analysis.chains import FittedChains
+from rmab_agents.analysis.outlooks.base import Outlook
 from rmab_agents.inference.filter.picks import by_worth, quantile_picks
 from rmab_agents.inference.model.calendar import TREND
-from rmab_agents.planning.beliefs import Dynamics, advance
+from rmab_agents.planning.beliefs import Dynamics, advance, as_if_emptied
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.planning.planner import Leaders
 from rmab_agents.reading.strays import MAX_SPAN
 from rmab_gym.checks import Array
 
 _N_PICKS = 32
-#: Under cycles, indices are worked out again after this many periods.
-_HELD_FOR = 10
+#: Under cycles, indices are worked out again after this many periods, or more if that would be too often.
+_HELD_FOR, _MOST_TABLES = 10, 12
 
 
-class Outlook:
-    """Every arm of `model` in `period`, which may be moved on. A chain is held as a sighting then would see it."""
+class ChainOutlook(Outlook):
+    """A chain is held as a sighting in the period would see it."""
 
-    def __init__(self, model: FittedArms, period: int) -> None:
-        self.model, self.period, self._start = model, period, period
+    def __init__(self, model: FittedChains, period: int) -> None:
+        super().__init__(model, period, unseen_for=MAX_SPAN + 1)  # so it is in its long-run law
+        self.model, self._start = model, period
         last, n_states = model.log.seen.last(np.ones(len(model.log.seen.arm), bool)), len(model.states)
         self._n_heads = 1 if model.contact == "restart" else n_states
         self._has_looks = model.contact != "none" and not last.contacted.all()
@@ -34,38 +35,33 @@ class Outlook:
         )
         # The chance that each arm set out from each row of `Dynamics.starts`.
         self._origins = np.eye(self._n_heads + self._has_looks * n_states)[origin]
-        # An arm never seen is taken to be in its long-run law, which no starting state affects.
-        self._seen_at = np.full(model.n_arms, period - MAX_SPAN - 1)
-        self._seen_at[last.arm] = last.period
         self._weights = model.posterior.weights(period)
+        self._truth = np.zeros(0)  # `[arms, 1, rows, states]`, once drawn
         self._leaders: dict[int, Leaders] = {}
 
     def copy(self) -> Self:
-        """With contacts of its own, and the same indices."""
-        twin = copy.copy(self)
-        twin._origins, twin._seen_at = self._origins.copy(), self._seen_at.copy()
+        twin = super().copy()
+        twin._origins = self._origins.copy()
         return twin
-
-    def rank(self, arms: Array, budget: int, n_wanted: int) -> None:
-        """Name the arms that `indices` is for, and about how many of them will be listed."""
-        self._ranked = arms, budget, n_wanted
 
     @property
     def is_indexable(self) -> bool:
         return all(leaders.is_indexable for leaders in self._leaders.values())
 
     def indices(self, scale: Array) -> Array:
-        """As `Leaders.indices` gives them."""
-        (arms, budget, n_wanted), model = self._ranked, self.model
+        (arms, budget, n_wanted, n_periods), model = self._ranked, self.model
         if (model.contact, model.objective) == ("none", "maintain"):  # a contact changes nothing
             return np.zeros(len(arms))
-        stretch = (self.period - self._start) // _HELD_FOR * bool(model.prior.coefficients[:, TREND + 1 :].any())
+        stretch = (
+            (self.period - self._start)
+            // max(_HELD_FOR, -(-n_periods // _MOST_TABLES))
+            * bool(model.prior.coefficients[:, TREND + 1 :].any())
+        )
         if stretch not in self._leaders:
             self._leaders[stretch] = Leaders(*self.dynamics(arms, model.contact_prob[arms]), budget, n_wanted)
         return self._leaders[stretch].indices(self._origins[arms], self._gap[arms], scale)
 
     def contact(self, arms: Array) -> None:
-        """Take `arms` to be reached now, in a state that is not yet known."""
         found = np.ones((len(arms), 1))
         if self._n_heads > 1:
             shift = self._shifts()[0]
@@ -77,19 +73,39 @@ class Outlook:
                     for some in self._parts(arms)
                 ]
             )
+        self._set_out(arms, found)
+
+    def drawn(self, rng: np.random.Generator) -> Self:
+        twin = self.copy()
+        picks = (self._weights.cumsum(axis=1)[:, :-1] < rng.random((len(self._weights), 1))).sum(axis=1)
+        twin._truth = self.model.particles[self.model.particle_set, picks][:, None]
+        return twin
+
+    def moments(self, arms: Array) -> tuple[Array, Array]:
+        given, rewards = (arms, self._truth[arms], self._shifts()[0][arms, None]), self.model.rewards
+        laws = self._laws(*given)[:, 0]
+        return self._worth(*given)[:, 0], laws @ rewards**2 - (laws @ rewards) ** 2
+
+    def visit(self, arms: Array, rng: np.random.Generator) -> None:
+        found = np.zeros(len(arms), int)
+        if self._n_heads > 1:
+            laws = self._laws(arms, self._truth[arms], self._shifts()[0][arms, None])[:, 0]
+            found = (laws.cumsum(axis=1)[:, :-1] < rng.random((len(arms), 1))).sum(axis=1)
+        self._set_out(arms, np.eye(self._n_heads)[found])
+
+    def _set_out(self, arms: Array, found: Array) -> None:
         self._origins[arms], self._seen_at[arms] = 0, self.period
         self._origins[arms, : self._n_heads] = found
 
     def reward(self, arms: Array) -> Estimate:
-        """The expected worth of the state that each of `arms` would be found in."""
         shifts, parts = self._shifts(), []
         for some in self._parts(arms):
             chains, weights = self._particles(some), self._weights[some]
             shift, error = (part[some, None] for part in shifts)
-            worth = self._laws(some, chains, shift) @ self.model.rewards
+            worth = self._worth(some, chains, shift)
             picks = quantile_picks(weights, worth.argsort(axis=1), _N_PICKS)
             picked = np.take_along_axis(chains, picks[..., None, None], axis=1)
-            _, lower, upper = Estimate.of(self._laws(some, picked, shift + error * _SCATTER) @ self.model.rewards)
+            _, lower, upper = Estimate.of(self._worth(some, picked, shift + error * _SCATTER))
             mean = (weights * worth).sum(axis=1)
             parts.append([mean, np.minimum(lower, mean), np.maximum(upper, mean)])
         return Estimate(*np.concatenate(parts, axis=1))
@@ -105,7 +121,11 @@ class Outlook:
         rewards = np.broadcast_to(model.action_rewards, (len(first), 2, len(model.states)))
         known = rewards, np.ones((len(first), 1)), contact_prob[first]
         return Dynamics(
-            *model.layout.matrices(chains), *known, has_looks=self._has_looks, usual_wait=model.usual_gap + 1
+            *model.layout.matrices(chains),
+            *known,
+            has_looks=self._has_looks,
+            usual_wait=model.usual_gap + 1,
+            least_age=model.least_gap,
         ), kind
 
     @property
@@ -124,6 +144,20 @@ class Outlook:
 
     def _particles(self, arms: Array) -> Array:
         return self.model.particles[self.model.particle_set[arms]]
+
+    def _worth(self, arms: Array, chains: Array, shifts: Array) -> Array:
+        """`[arms, particles]`."""
+        model, gap = self.model, self._gap[arms]
+        worth = self._laws(arms, chains, shifts) @ model.rewards
+        if len(young := np.flatnonzero((gap < model.least_gap) & (self._origins[arms, 0] == 1))):
+            passive, active = model.layout.matrices(model.prior.shifted(chains[young], shifts[young]))
+            shown = np.full(len(young), model.least_gap)
+            later, emptied, emptied_later = (
+                advance(rows[:, :, 0], passive, np.arange(len(young)), steps) @ model.rewards
+                for rows, steps in ((active, shown), (passive, gap[young]), (passive, shown))
+            )
+            worth[young] = as_if_emptied(worth[young], later, emptied, emptied_later, model.rewards[0])
+        return worth
 
     def _laws(self, arms: Array, chains: Array, shifts: Array) -> Array:
         """`[arms, particles, states]`."""

@@ -1,0 +1,53 @@
+"""The user's own words for an arm and for a reward."""
+
+import re
+from typing import NamedTuple
+
+from rmab_agents.reading.table import as_list, tidy
+
+#: What is quoted is the user's text, and stays as it is. So does a flag.
+_ARM = re.compile(r"""(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)|“[^”]*”|--\S+|\b([Aa]n )?([Aa]rm)(s\b|\(s\)|\b)""")
+_IRREGULAR = {"person": "people", "child": "children", "woman": "women", "man": "men"}
+
+
+class Words(NamedTuple):
+    noun: str = "arm"
+    nouns: str = "arms"
+    unit: str = ""
+
+    @classmethod
+    def of(cls, noun: str | None, unit: str | None) -> "Words":
+        """`noun` may have its plural after a comma."""
+        forms = as_list("arm" if noun is None else noun)
+        if len(forms) not in (1, 2) or not all(forms):
+            raise ValueError(f"--noun must be a word, or a word and its plural, as in person,people; got {noun!r}")
+        return cls(forms[0], forms[1] if len(forms) > 1 else _plural(forms[0]), tidy(unit))
+
+    def say(self, text: str) -> str:
+        """`text`, with the noun wherever it speaks of arms."""
+
+        def reworded(match: re.Match[str]) -> str:
+            article, arm, ending = match.groups()
+            if not arm:
+                return match[0]
+            either = f"{self.noun}(s)" if self.nouns == f"{self.noun}s" else self.nouns
+            word = {"": self.noun, "s": self.nouns, "(s)": either}[ending]
+            if article:
+                return f"{article[0]}{'n' * (word[0].lower() in 'aeio')} {word}"
+            return word[0].upper() + word[1:] if arm == "Arm" else word
+
+        return _ARM.sub(reworded, text)
+
+    def amount(self, value: float, sign: str = "") -> str:
+        """With the unit. Large ones have no decimals."""
+        return f"{value:{sign},.{0 if abs(value) >= 1000 else 2}f} {self.unit}".rstrip()
+
+
+def counted(number: float, unit: str) -> str:
+    return f"{number:,.10g} {unit}{'s' * (number != 1)}"
+
+
+def _plural(noun: str) -> str:
+    if re.search("[^aeiou]y$", noun):
+        return f"{noun[:-1]}ies"
+    return _IRREGULAR.get(noun, noun + ("es" if re.search("(s|x|z|ch|sh)$", noun) else "s"))
