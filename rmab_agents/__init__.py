@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from rmab_agents.analysis.backtesting import backtest
     from rmab_agents.analysis.fitting import fit
     from rmab_agents.analysis.model import Model
+    from rmab_agents.analysis.pilots.assigning import assign_pilot
+    from rmab_agents.analysis.pilots.evaluating import evaluate_pilot
     from rmab_agents.experiments.comparison import compare
     from rmab_agents.experiments.suite import bench
     from rmab_agents.inference.fit.augmented import augmented_transitions
@@ -38,10 +40,12 @@ __all__ = [
     "UCWhittleAgent",
     "WIQLAgent",
     "WhittleAgent",
+    "assign_pilot",
     "augmented_transitions",
     "backtest",
     "bench",
     "compare",
+    "evaluate_pilot",
     "fit",
     "mirror_svgd",
     "projected_svgd",
@@ -65,6 +69,8 @@ _HOMES = {
     "analysis.backtesting": ("backtest",),
     "analysis.fitting": ("fit",),
     "analysis.model": ("Model",),
+    "analysis.pilots.assigning": ("assign_pilot",),
+    "analysis.pilots.evaluating": ("evaluate_pilot",),
     "reading.log": ("read_log",),
     "planning.planner": ("upper_bound",),
     "planning.restart": ("restart_indices",),

@@ -25,7 +25,7 @@ def upgrade_model(facts: Facts, arrays: Arrays) -> None:
         periods, clock = entry(arrays, "row_period", (None,)), Clock(**facts["clock"])
         arrays["row_time"] = clock.days(periods) if clock.uses_dates else periods * clock.length
         arrays["row_closed"] = arrays["row_amount"] = np.zeros(len(periods))
-        facts |= {"fitted_to": facts["last_period"], "words": {}, "pace": None}
+        facts |= {"fitted_to": facts["last_period"], "words": {}, "pace": None, "randomised": False}
 
 
 def _summarised_from_format_1(facts: Facts, arrays: Arrays) -> None:

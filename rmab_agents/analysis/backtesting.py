@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rmab_agents.analysis import doubts, rivals, verdicts
+from rmab_agents.analysis import doubts, pages, rivals, verdicts
 from rmab_agents.analysis import report as reporting
 from rmab_agents.analysis.chains import FittedChains
 from rmab_agents.analysis.fitting import fit
@@ -25,11 +25,10 @@ from rmab_gym.checks import Array
 
 _MOST_SIMULATED = 400  # working periods
 _FIT_SHARE = 0.8  # of a backtest's time, roughly
-_CAVEATS = [
+_CAVEAT = (
     "The simulated rewards come from the fitted model, not from the world. They assume that the model is right,"
-    " which flatters any policy planned on it.",
-    EFFECT_CAVEAT,
-]
+    " which flatters any policy planned on it."
+)
 
 
 @dataclass(frozen=True)
@@ -85,6 +84,7 @@ def backtest(
     objective: str = "collect",
     season: str | float | None = None,
     svgd_steps: int | None = None,
+    randomised: bool = False,
     noun: str | None = None,
     unit: str | None = None,
     seed: int = 0,
@@ -101,7 +101,7 @@ def backtest(
     before its period.
     """
     if report is not None:
-        reporting.check_target(report)
+        pages.check_target(report)
     advance_to = progress or (lambda share: None)
     audited = as_list(audit or ())
     log = as_log(log, read_options, audited)
@@ -127,6 +127,7 @@ def backtest(
         objective=objective,
         season=season,
         svgd_steps=svgd_steps,
+        randomised=randomised,
         noun=noun,
         unit=unit,
         seed=seed,
@@ -143,10 +144,10 @@ def backtest(
     forecast_gain = verdicts.mean_of(contest.losses["history"] - contest.losses["model"], visits.arm, visits.period)
     verdict = verdicts.decide(ranking, forecast_gain, model.n_transitions, model.words.unit)
     if isinstance(model, FittedChains) and objective == "maintain":
-        check = doubts.contrast(log, model.rewards)
-        verdict = verdicts.for_maintaining(verdict, contact, None if check is None else check.estimate)
+        check = None if doubts.of_the_reach(log) else doubts.contrast(log, model.rewards)
+        verdict = verdicts.for_maintaining(verdict, contact, None if check is None else check.estimate, randomised)
 
-    recent, notes = log.during(start=start), list(_CAVEATS)
+    recent, notes = log.during(start=start), [_CAVEAT, *[EFFECT_CAVEAT] * (not randomised and not log.has_amounts)]
     current, simulated = model.updated(recent, []), _simulate(model, recent, seed, notes)
     bottom, top = np.array_split(paid[np.lexsort((np.random.default_rng(seed).random(len(paid)), visits.forecast))], 2)
     reward = {"top_half": float(top.mean()), "bottom_half": float(bottom.mean()), "logged": float(paid.mean())}

@@ -24,7 +24,7 @@ _LEAST_COMPARED, _MOST_COMPARED = 30, 8000
 _CLEAR = 3.0  # standard errors
 # Another contact structure is named if it wins this much log-likelihood for each sighting.
 _WORTH_SWITCHING = 0.005
-_SLIP = 10
+_SLIP, _SLIP_OPENING = 10, "The amount of"
 _MEANINGS = {"restart": "a contact resets the arm", "none": "a contact only looks", "learned": "its effect is learned"}
 
 
@@ -95,7 +95,7 @@ def of_the_amounts(log: ContactLog) -> list[str]:
     if len(others) >= _LEAST_COMPARED and log.seen.amount[largest] > _SLIP * others[-1]:
         arm, when = log.arms[log.seen.arm[largest]], log.clock.label(log.seen.period[largest])
         found.append(
-            f"The amount of {log.seen.amount[largest]:,.10g} for {arm!r} at {when} is over {_SLIP} times any other."
+            f"{_SLIP_OPENING} {log.seen.amount[largest]:,.10g} for {arm!r} at {when} is over {_SLIP} times any other."
             " If it is a slip or a code, correct it or name it in --missing."
         )
     return found
@@ -150,12 +150,38 @@ def contrast(log: ContactLog, worth: Array) -> Contrast | None:
     return Contrast(float(mean), float(error / (dose @ dose)))
 
 
+def of_the_reach(log: ContactLog) -> list[str]:
+    """A warning, if attempts fail more often after some states than after others."""
+    rows, is_seen = np.arange(len(log.arm)), log.state != UNLABELED
+    before = np.maximum.accumulate(np.where(is_seen, rows, 0))[:-1]  # the last sighting before each later row
+    tried = np.flatnonzero(log.contacted[1:] & is_seen[before] & (log.arm[before] == log.arm[1:]))
+    state, arm, is_reached = log.state[before[tried]], log.arm[tried + 1], is_seen[tried + 1]
+    gaps = []
+    for one in np.unique(state).tolist():
+        if min(np.count_nonzero(among := state == one), np.count_nonzero(~among)) >= _LEAST_COMPARED:
+            dose, rates = among - among.mean(), (is_reached[among].mean(), is_reached[~among].mean())
+            error = error_of_sum(dose * (is_reached - np.where(among, *rates)), arm) / (dose @ dose)
+            gaps.append((abs(rates[0] - rates[1]) / max(error, 1e-9), one, *rates))
+    evidence, one, own, others = max(gaps, default=(0, 0, 0, 0))
+    if evidence < _CLEAR:
+        return []
+    return [
+        f"The chance of reaching an arm depends on its state: {own:.0%} of attempts succeed after finding"
+        f" {log.states[one]!r}, and {others:.0%} otherwise. Those who are found are then no fair sample, which can pass"
+        " for a contact's effect where there is none. Do not rely on the effect without a pilot (rmab pilot assign)."
+    ]
+
+
+def quotes_an_id(warning: str) -> bool:
+    return warning.startswith(_SLIP_OPENING)
+
+
 def of_the_effect(log: ContactLog, effect: Estimate, worth: Array) -> list[str]:
     unit, check = log.clock.unit, contrast(log, worth)
     if check is None:
         return [
             f"The log cannot support an estimate of a contact's effect: too few sightings come one {unit} after a"
-            " contact, beside like ones that do not. The effect shown is the model's guess. Vary the time between"
+            " contact, beside like ones that do not. Its estimate is the model's guess. Vary the time between"
             " contacts, choose a longer --period, or record states seen without a contact (--action)."
         ]
     found = np.bincount(log.state[log.contacted & (log.state != UNLABELED)], minlength=len(worth))

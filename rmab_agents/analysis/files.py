@@ -32,6 +32,7 @@ _FACTS = (
     "last_period",
     "n_transitions",
     "is_summarised",
+    "randomised",
     "warnings",
 )
 _CHAIN_FACTS, _CHAIN_ARRAYS = ("log_likelihood", "pace"), ("rewards", "population", "particle_set")

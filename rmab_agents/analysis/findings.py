@@ -1,5 +1,6 @@
 """What a fit found. The model says which patterns are real; each figure is a plain count of the log's own visits."""
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +20,8 @@ Facts = dict[str, Any]
 
 #: Nothing is said of a state, or of a part of a cycle, with fewer sightings.
 _LEAST_SIGHTINGS = 10
-#: The visits that stand for a wait are those nearest to it: at least so many, where the log has them.
-_NEAREST = 40
+#: A figure for one wait rests on this many visits, or a third of all, whose waits are within this factor of it.
+_ENOUGH, _NEAR = 30, 1.35
 _MOST_PHASES = 12
 
 
@@ -70,15 +71,21 @@ def pace(model: Fitted) -> list[Facts]:
 
 
 def _course(waits: Array, outcomes: Array) -> Facts:
-    """The mean outcome overall, and near each of the two waits that bound all but hardly any."""
-    ordered = np.sort(waits)
-    reach = min(max(_NEAREST // 2, int(len(waits) * HARDLY_ANY / 2)), len(waits) // 4)
-    middles = np.rint(np.array([HARDLY_ANY, 1 - HARDLY_ANY]) * (len(waits) - 1)).astype(int)
-    middles = middles.clip(reach, len(waits) - 1 - reach)
-    ends = [outcomes[(ordered[middle - reach] <= waits) & (waits <= ordered[middle + reach])] for middle in middles]
-    error = np.sqrt(sum(max(end.var(), outcomes.var()) / len(end) for end in ends))
+    """The mean outcome overall, and at the shortest and the longest of the usual waits."""
+    shortest, longest = np.quantile(waits, [HARDLY_ANY, 1 - HARDLY_ANY], method="nearest")
+    usual = np.unique(waits[(shortest <= waits) & (waits <= longest)])
+    (first, early), (last, late) = _first_shown(usual, waits), _first_shown(usual[::-1], waits)
+    error = np.sqrt(sum(max(outcomes[end].var(), outcomes.var()) / end.sum() for end in (early, late)))
     facts = {"n_visits": len(waits), "overall": float(outcomes.mean()), "error": float(error)}
-    return facts | {"waits": ordered[middles].tolist(), "chances": [float(end.mean()) for end in ends]}
+    return facts | {"waits": [first, last], "chances": [float(outcomes[end].mean()) for end in (early, late)]}
+
+
+def _first_shown(candidates: Array, waits: Array) -> tuple[int, Array]:
+    """The first of `candidates` with enough visits at it or near it, and those visits; or else the median and all."""
+    for wait, factor in product(candidates.tolist(), (1, _NEAR)):
+        if (is_near := (wait <= factor * waits) & (waits <= factor * wait)).sum() >= min(_ENOUGH, len(waits) / 3):
+            return wait, is_near
+    return int(np.median(waits)), np.ones(len(waits), bool)
 
 
 def _even_after(course: Facts, waits: Array, forecasts: Array) -> int | None:

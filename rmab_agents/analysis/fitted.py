@@ -46,6 +46,7 @@ class Fitted:
     fitted_to: int
     last_period: int
     n_transitions: int
+    randomised: bool
     words: Words
     warnings: list[str]
 
@@ -82,6 +83,11 @@ class Fitted:
     def contact_prob(self) -> Array:
         """Each arm's chance of being reached, `[arms]`."""
         return success_rates(*self.attempts.T)
+
+    @property
+    def effect_warnings(self) -> list[str]:
+        """Those of the warnings that cast doubt on what a contact does."""
+        return [text for text in self.warnings if "a contact's effect" in text or "the effect of a contact" in text]
 
     @cached_property
     def features(self) -> Features:

@@ -55,6 +55,7 @@ def fit(
     objective: str = "collect",
     season: str | float | None = None,
     svgd_steps: int | None = None,
+    randomised: bool = False,
     noun: str | None = None,
     unit: str | None = None,
     seed: int = 0,
@@ -76,6 +77,7 @@ def fit(
             "none" under full pooling.
         svgd_steps: how many steps move the particles. The default is 30, or 10 with no pooling. At 0, pooled arms
             keep to a Gaussian.
+        randomised: your word that the contacts were given at random, so that their effect is a cause.
         noun, unit: the words for an arm and for rewards in all output, such as "farm" and "kg".
         progress: is called now and then with the share of the work that is done.
     """
@@ -97,6 +99,7 @@ def fit(
     encoding = Encoding.of(table.iloc[np.unique(moves.arm)])
     features, last_period = encoding.encode(table), int(log.period.max())
     fields: dict[str, Any] = {"contact": contact, "pooling": pooling, "objective": objective, "words": words}
+    fields["randomised"] = bool(randomised)
     fields |= {"log": log, "encoding": encoding, "attempts": log.attempts(), "budget": log.budget()}
     fields |= {"fitted_to": last_period, "last_period": last_period, "n_transitions": len(moves.arm)}
     fields |= {
@@ -166,6 +169,8 @@ def _fit_chains(
     advance_to((1 + _ESTIMATION_SHARE) / 2)
     warnings = fields["warnings"] + doubts.of_the_fit(log, layout.contact, fields["objective"], converged)
     warnings += [] if effect is None else doubts.of_the_effect(log, effect, worth)
+    if effect is not None or (layout.contact, fields["objective"]) == ("restart", "maintain"):
+        warnings += doubts.of_the_reach(log)
     warnings += doubts.of_the_contact(log, estimator)
     model = ChainModel(
         **fields | {"warnings": warnings},

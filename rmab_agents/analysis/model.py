@@ -46,6 +46,7 @@ class Model(Fitted):
         form: bool = False,
         audit: str | Sequence[str] = (),
         fair: str | None = None,
+        pilot: Any = None,
         **read_options: Any,
     ) -> "pd.DataFrame":
         """Whom to contact, best first. The frame's `attrs` hold the `date`, the totals, `notes` and `warnings`.
@@ -65,6 +66,7 @@ class Model(Fitted):
             form: add a `date` and an empty `result`. Once that is filled in, the list is a log.
             audit: columns by which to count who is listed and who waits.
             fair: a column whose values each get their share of the contacts.
+            pilot: what `assign_pilot` returned, or its file. Only its "list" group is listed.
             read_options: keywords of `read_log`, where the newer log differs from the first.
         """
         request = Request(
@@ -81,6 +83,7 @@ class Model(Fitted):
             form=form,
             audit=audit,
             fair=fair,
+            pilot=pilot,
         )
         listed = contacts.plan(self, budget, request)
         for warning in listed.attrs["warnings"]:
@@ -159,6 +162,7 @@ class ChainModel(Model, FittedChains):
             facts |= {name: mean.tolist(), f"{name}_interval": [end.tolist() for end in ends]}
         if self.effect is not None:
             facts["effect"] = {key: part.tolist() for key, part in self.effect._asdict().items()}
+            facts["effect_is_doubtful"] = bool(self.effect_warnings)
         return facts
 
     def _env(self, arms: Array, keywords: dict[str, Any]) -> gym.Env[Any, Any]:

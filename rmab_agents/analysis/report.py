@@ -1,19 +1,16 @@
 """A backtest as one self-contained HTML page. It shows groups of arms, and never an id."""
 
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import jinja2
 import numpy as np
 import pandas as pd
 
-from rmab_agents.analysis import doubts, findings, groups, verdicts, wording
+from rmab_agents.analysis import doubts, findings, groups, pages, verdicts, wording
 from rmab_agents.analysis.chains import FittedChains
 from rmab_agents.analysis.model import Model
-from rmab_agents.storage import PathLike, atomic_file
+from rmab_agents.storage import PathLike
 from rmab_gym.checks import Array
 
-_SIGNATURE = '<meta name="generator" content="rmab-gym">'
 _BANDS = ("lowest fifth", "second", "third", "fourth", "highest fifth")
 _LEAST_IN_A_BAND = 10
 _MOST_ROWS = 10  # groups of one feature
@@ -38,37 +35,20 @@ class Material(NamedTuple):
     simulated: Simulated
 
 
-def check_target(path: PathLike) -> None:
-    """Only an earlier report may be replaced."""
-    target = Path(path)
-    if target.suffix.lower() not in (".html", ".htm"):
-        raise ValueError(f"--report must end in .html, not {str(path)!r}")
-    if target.is_file() and target.stat().st_size:
-        with target.open("rb") as file:
-            if _SIGNATURE.encode() not in file.read(1000):
-                raise ValueError(f"{path} is not an earlier report, and would be lost; choose another --report")
-
-
 def write(path: PathLike, result: dict[str, Any], material: Material) -> None:
     """`result` is `Backtest.to_dict()`. Its notes and the reader's warnings are kept out, as they may quote ids."""
     model, log = material.fitted, material.current.log
     read = set(map(model.words.say, model.log.warnings))
-    found = findings.findings(model)
+    found = findings.findings(material.current)
     rewards = model.rewards if isinstance(model, FittedChains) else np.zeros(0)
-    check = doubts.contrast(log, rewards) if model.contact == "learned" else None
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("rmab_agents.analysis", "templates"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    page = templates.get_template("report.html").render(
+    check = doubts.contrast(log, rewards) if model.contact == "learned" and not model.effect_warnings else None
+    pages.write(
+        path,
+        "report.html",
+        model,
         result=result,
-        words=model.words,
         rivals={name: model.words.say(text) for name, text in verdicts.RIVALS.items()},
         span=[log.clock.label(period) for period in (log.period.min(), log.period.max())],
-        time_word="" if log.clock.uses_dates else "time ",
         n_arms=model.n_arms,
         worth=list(zip(model.states, rewards, strict=True)),
         bands=_forecast_bands(material.visits),
@@ -77,13 +57,12 @@ def write(path: PathLike, result: dict[str, Any], material: Material) -> None:
         check=None if check is None else check.estimate,
         reach=_reach(material, log.during(start=model.last_period + 1).working_budget()),
         n_simulated=material.simulated.n_periods,
+        doubts_the_effect=bool(model.effect_warnings),
         most_rows=_MOST_ROWS,
         least_arms=groups.LEAST_ARMS,
-        warnings=[warning for warning in model.warnings if warning not in read],
-        n_reading_warnings=len(model.log.warnings),
+        warnings=[warning for warning in model.warnings if warning not in read and not doubts.quotes_an_id(warning)],
+        n_reading_warnings=len(read) + sum(map(doubts.quotes_an_id, model.warnings)),
     )
-    with atomic_file(path) as file:
-        file.write(page.encode(errors="replace"))
 
 
 def _forecast_bands(visits: verdicts.Visits) -> list[dict[str, Any]]:
@@ -98,7 +77,7 @@ def _forecast_bands(visits: verdicts.Visits) -> list[dict[str, Any]]:
 
 
 def _reach(material: Material, budget: int) -> dict[str, Any] | None:
-    """By group: who is on the next list, and who gets the contacts in the log and in the simulation."""
+    """By group: who is on a trial list, and who gets the contacts in the log and in the simulation."""
     model, log, simulated = material.current, material.current.log, material.simulated.n_reached
     if log.is_closed.all():
         return None

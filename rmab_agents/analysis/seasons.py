@@ -2,8 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from rmab_agents.analysis.cycles import DAYS, named_cycles
 from rmab_agents.inference.fit.scope import Scope
+from rmab_agents.inference.model.calendar import well_covered
 from rmab_agents.reading.contact_log import ContactLog
 
 # A cycle that the log has not nearly been through cannot be told from a trend.
@@ -20,7 +23,7 @@ def scope_of(season: str | float | None, pooling: str, log: ContactLog) -> Scope
     if text == "none" or pooling == "none":
         return replace(scope, changes=False)
     lengths = named.values() if text == "auto" else [_length(text, named)]
-    span = log.period.max() - log.period.min() + 1
+    span = np.ptp(well_covered(log.period)) + 1
     cycles = tuple(length for length in lengths if span >= _LEAST_OF_A_CYCLE * length)
     return replace(scope, cycles=cycles, searches=text == "auto")
 

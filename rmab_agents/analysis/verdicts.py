@@ -30,6 +30,7 @@ _LEAST_UNUSUAL = 10
 _NEGLIGIBLE = 0.05
 # Periods are a second kind of cluster once there are enough of them to give a variance.
 _LEAST_PERIODS = 10
+_PILOT = "Only a pilot can show whether following the list helps."
 
 
 class Visits(NamedTuple):
@@ -124,7 +125,7 @@ def decide(ranking: Ranking, forecast_gain: Estimate, n_fitted: int, unit: str =
         return Verdict(
             "unclear",
             f"Only {ranking.n_visits:,} later repeat visits, to {ranking.n_arms:,} arms, shared a period with another,"
-            " which is too few to judge a ranking; use a longer log, or a longer --period if most have one visit.",
+            " which is too few to judge a ranking; use a longer log, or longer periods if most have one visit.",
         )
     gain = ranking.gain
     unbeaten = [name for name in RIVALS if gain[name].lower <= 0]
@@ -161,19 +162,20 @@ def decide(ranking: Ranking, forecast_gain: Estimate, n_fitted: int, unit: str =
     )
 
 
-def for_maintaining(verdict: Verdict, contact: str, effect: Estimate | None) -> Verdict:
-    """Under "maintain" a plan rests on what contacts do. `effect` is from a direct comparison, if there is one."""
+def for_maintaining(verdict: Verdict, contact: str, effect: Estimate | None, randomised: bool) -> Verdict:
+    """Under "maintain" a plan rests on what contacts do. `effect` is from a direct comparison, if one is sound."""
     if contact == "none":
-        return Verdict("no better", "With --contact none and --objective maintain, a plan is just longest wait first.")
+        return Verdict("no better", "A contact is taken to change nothing, so the list is just longest wait first.")
     if verdict.word != "useful":
-        return verdict
-    if contact == "learned" and (effect is None or effect.lower <= 0):
-        return Verdict(
-            "unclear",
-            "The model forecasts states better than simple rules do, but under --objective maintain a list rests on"
-            " contacts helping, and a direct comparison in the log does not clearly show that they do.",
-        )
-    return Verdict("useful", f"{verdict.reason[:-1]}; that tests the forecasts, and not whom a contact helps most.")
+        return verdict if randomised else Verdict(verdict.word, f"{verdict.reason} {_PILOT}")
+    good = "The model's forecasts are good: they beat the simple rules. But the list rests on contacts helping"
+    if not randomised:
+        return Verdict("unclear", f"{good}, and this log cannot show that, since staff chose whom to contact. {_PILOT}")
+    if effect is None or effect.lower <= 0:
+        return Verdict("unclear", f"{good}, and a direct comparison in the log does not clearly show that. {_PILOT}")
+    return Verdict(
+        "useful", f"{verdict.reason} Contacts were given at random, and they helped; whom they help most is untested."
+    )
 
 
 def _comparison(ranking: Ranking, rival: str, unit: str) -> str:

@@ -35,7 +35,7 @@ def _chances(course: Facts, model: Fitted) -> str:
     else:
         subject = f"After a contact, the chance of {state}{' or higher' * (course['state'] != model.states[-1])}"
     if first == last:
-        return f"{subject} is {course['overall']:.0%} after {first}, the log's usual wait."
+        return f"{subject} is {early:.0%} after {first}, the log's usual wait."
     if abs(late - early) < max(_LEAST_CHANGE, _CLEAR * course["error"]):
         return f"{subject} is about {course['overall']:.0%}, with no clear change from {first} to {last}."
     passes_between = course["even_after"] not in (None, course["waits"][-1])
@@ -116,10 +116,17 @@ def _contact(model: Fitted) -> list[str]:
         return ["A contact is taken only to look. That is a setting, not a finding."]
     if model.effect is None:
         return ["This model holds no estimate of a contact's effect; fit again to get one."]
+    if model.effect_warnings:
+        return ["This log cannot show what a contact does, for the reason in the warning. A pilot can."]
     sentences = []
     for state, mean, lower, upper in zip(model.states, *model.effect, strict=True):
         size = model.words.amount(abs(mean))
         change = f"seems to {'raise' if mean > 0 else 'lower'} the next {model.clock.unit}'s score by {size}"
         finding = "makes no clear difference" if lower <= 0 <= upper else change
         sentences.append(f"A contact that finds “{state}” {finding} (90% interval {lower:+,.2f} to {upper:+,.2f}).")
-    return [*sentences, EFFECT_CAVEAT]
+    return [
+        *sentences,
+        "By your word, contacts were given at random, so these are their effects."
+        if model.randomised
+        else EFFECT_CAVEAT,
+    ]

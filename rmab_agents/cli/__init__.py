@@ -8,6 +8,7 @@ import typer
 
 from rmab_agents.cli.comparing import bench, compare
 from rmab_agents.cli.logs import backtest, capacity, fit, plan, sample, update
+from rmab_agents.cli.pilots import assign, evaluate
 
 app = typer.Typer(
     help="Whom to contact, when you can reach only some and see a state only on contact.",
@@ -17,6 +18,10 @@ app = typer.Typer(
 )
 for _command in (fit, backtest, plan, update, capacity, sample, compare, bench):
     app.command()(_command)
+_pilot = typer.Typer(help="Test the list against the usual practice.", no_args_is_help=True)
+for _command in (assign, evaluate):
+    _pilot.command()(_command)
+app.add_typer(_pilot, name="pilot")
 
 
 def _show_version(asked: bool) -> None:

@@ -106,7 +106,7 @@ def show_fit(fit: dict[str, Any]) -> None:
             ["from \\ to", *fit["states"]],
             rows,
         )
-    if "effect" in fit:
+    if "effect" in fit and not fit["effect_is_doubtful"]:
         rows = [
             [state, f"{mean:+.3f}", f"{low:+.3f} to {high:+.3f}"]
             for state, mean, low, high in zip(fit["states"], *fit["effect"].values(), strict=True)
@@ -240,11 +240,32 @@ def show_notes(facts: dict[str, Any]) -> None:
             say(note)
 
 
+def show_pilot(result: dict[str, Any]) -> None:
+    words = _words(result)
+    say(f"Verdict: {result['verdict']}", style="bold")
+    _paragraph(result["reason"])
+    show_warnings(result["warnings"])
+    rows = [
+        [name, f"{one['n_arms']:,}", f"{one['n_contacts']:,}", f"{one['share_lost']:.0%}", words.amount(one["mean"])]
+        for name, one in result["groups"].items()
+    ]
+    table(
+        f"From {result['start']} to {result['end']}", ["group", words.nouns, "contacts", "lost", "plain average"], rows
+    )
+    mean, lower, upper = (words.amount(value, "+") for value in result["gain_per_contact"].values())
+    say(f"The gain for each contact is {mean} (90% interval {lower} to {upper}).")
+    if result["closing"]:
+        say(f"Visits from {result['closing']} on were taken as the closing round; if that is wrong, set --closing.")
+    show_notes(result)
+
+
 def show_backtest(result: dict[str, Any], log: "ContactLog") -> None:
     loss, reward, words = result["log_loss"], result["reward"], _words(result)
     worth = words.unit or "reward"
     say(f"Verdict: {result['verdict']}", style="bold")
     _paragraph(result["reason"])
+    if result["objective"] == "maintain" and "pilot" in result["reason"]:
+        say("To start one: rmab pilot assign. If contacts were already given at random, add --randomised.")
     show_warnings(result["warnings"])
     say()
     show_log(log, words, stderr=False)

@@ -5,12 +5,16 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 Command = Callable[..., None]
 Flags = Mapping[str, inspect.Parameter]
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+ModelFile = Annotated[Path, Argument(help="A file from rmab fit.")]
+NewerLog = Annotated[
+    list[Path] | None, Option(help="A newer log, for this run only; rmab update stores one. It can be repeated.")
+]
 
 
 def _group(panel: str, *flags: tuple[Any, ...]) -> Flags:
@@ -81,6 +85,7 @@ CASELOAD = _group(
     ("only_roster", bool, False, "Leave out the arms that the roster lacks.", "--only-roster"),
     ("drop_after", int | None, None, "Leave out arms not seen for more than this many periods."),
     ("max_age", int | None, None, "Let no arm go more periods than this without contact."),
+    ("pilot", Path | None, None, "The file from rmab pilot assign. Only its list group is listed."),
     ("fair", str | None, None, "A column whose values each get their share of the contacts."),
 )
 TEAMS = _group(
@@ -98,6 +103,7 @@ MODELLING = _group(
     ("objective", str, "collect", "collect (value comes on contact) or maintain (it accrues in a state)."),
     ("season", str | None, None, "auto (the default), none (arms never change), week, year, or a number of periods."),
     ("svgd_steps", int | None, None, "SVGD steps on the particles. The default is 30; at 0, arms keep to a Gaussian."),
+    ("randomised", bool, False, "Your word that the contacts were given at random.", "--randomised"),
     ("noun", str | None, None, "Your word for an arm, as in farm, or person,people."),
     ("unit", str | None, None, "Your word for rewards, as in kg."),
     ("seed", int, 0, "Seeds the fit."),
@@ -121,3 +127,10 @@ def takes(*groups: Flags) -> Callable[[Command], Command]:
 def given(flags: Mapping[str, Any], names: Flags | tuple[str, ...]) -> dict[str, Any]:
     """Those of `names` that have a value, as keywords."""
     return {name: flags[name] for name in names if flags.get(name) is not None}
+
+
+def asked(flags: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that choose a plan's arms, teams and days."""
+    from rmab_agents.reading.lists import Typed
+
+    return given(flags, {**TEAMS, **CASELOAD, **READING}) | {"exclude": list(map(Typed, flags["exclude"] or []))}

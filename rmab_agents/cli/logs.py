@@ -12,14 +12,22 @@ from typer import Argument, Option
 
 import rmab_agents
 from rmab_agents.cli import display
-from rmab_agents.cli.flags import CASELOAD, MODELLING, READING, REREADING, TEAMS, Json, given, takes
+from rmab_agents.cli.flags import (
+    CASELOAD,
+    MODELLING,
+    READING,
+    REREADING,
+    TEAMS,
+    Json,
+    ModelFile,
+    NewerLog,
+    asked,
+    given,
+    takes,
+)
 from rmab_agents.exports import check_picture
 
 Log = Annotated[list[Path], Argument(help="CSV, TSV, Excel or Parquet files with a row for each contact, read as one.")]
-ModelFile = Annotated[Path, Argument(help="A file from rmab fit.")]
-NewerLog = Annotated[
-    list[Path] | None, Option(help="A newer log, for this run only; rmab update stores one. It can be repeated.")
-]
 Audit = Annotated[
     str | None, Option(help="Columns by which to count who is listed and who waits. The model never sees them.")
 ]
@@ -110,11 +118,13 @@ def plan(
         from rmab_agents.analysis.plans import sheets
 
         warnings.filterwarnings("ignore", "--exclude")  # it is printed last, where it will be seen
-        _refuse_overwrite([out], [model, *(log or []), flags["roster"], *map(Path, flags["exclude"] or [])])
+        _refuse_overwrite(
+            [out], [model, *(log or []), flags["roster"], flags["pilot"], *map(Path, flags["exclude"] or [])]
+        )
         if out:
             sheets.check_target(out)
         contacts = rmab_agents.Model.load(model).plan(
-            budget, log=log or None, keep=keep or (), form=form, audit=audit or (), **_asked(flags)
+            budget, log=log or None, keep=keep or (), form=form, audit=audit or (), **asked(flags)
         )
         if out:
             sheets.write(out, contacts, flags["by"])
@@ -161,7 +171,7 @@ def capacity(
         from rmab_agents.analysis.picture import draw_capacity
 
         check_picture(out)
-        table = rmab_agents.Model.load(model).capacity(budgets, log=log or None, seed=seed, **_asked(flags))
+        table = rmab_agents.Model.load(model).capacity(budgets, log=log or None, seed=seed, **asked(flags))
         draw_capacity(out, table)
         facts = table.attrs | {"budgets": json.loads(table.to_json(orient="records"))}
         display.report(facts, as_json, display.show_capacity, f"Saved the picture to {out}.")
@@ -187,13 +197,6 @@ def sample(
         with atomic_file(out) as file:
             file.write(data)
         display.say(f"Wrote a simulated log to {out}. Try: rmab fit {out} {flags}")
-
-
-def _asked(flags: dict[str, Any]) -> dict[str, Any]:
-    """The keywords that choose a plan's arms, teams and days."""
-    from rmab_agents.reading.lists import Typed
-
-    return given(flags, {**TEAMS, **CASELOAD, **READING}) | {"exclude": list(map(Typed, flags["exclude"] or []))}
 
 
 def _as_typed(flags: dict[str, Any]) -> list[str]:

@@ -27,7 +27,7 @@ class Dynamics:
         contact_prob: `[arms]`.
         has_looks: whether an arm may have been last seen without a contact. Each state is then one more origin.
         usual_wait: the steps between an arm's contacts, over which `as_one_chain` matches the particles.
-        least_age: the youngest age at which the restart was seen. Before it, forecasts are `as_if_emptied`.
+        least_age: the youngest age at which the restart was seen. Before it, forecasts are those of `filling`.
     """
 
     passive: Array
@@ -169,24 +169,24 @@ def forecast(dynamics: Dynamics, ages: Array, with_spread: bool = False) -> Fore
     seen = np.zeros_like(means, shape=(*gain.shape, dynamics.n_origins))
     seen[..., :n_heads] = means[..., 4 : 4 + n_heads] if n_heads > 1 else 1
     spread = np.sqrt(moments[1, :, :, 3]).T if with_spread else np.zeros_like(gain)
-    if n_young := min(int(np.searchsorted(ages, dynamics.least_age)), len(ages) - 1):
-        emptied = replace(dynamics, active=dynamics.passive[:, :, :1], least_age=0)
-        own, other = paid[:, 0, : n_young + 1], forecast(emptied, ages[: n_young + 1]).paid[:, 0]
-        cut = own - as_if_emptied(own, own[:, -1:], other, other[:, -1:], dynamics.rewards[:, 1, :1])
-        gain[:, 0, : n_young + 1] -= cut * dynamics.contact_prob[:, None]
-        own -= cut
+    if dynamics.least_age:
+        shown, twice = np.searchsorted(ages, [dynamics.least_age, 2 * dynamics.least_age + 1]).clip(max=len(ages) - 1)
+        own, share = paid[:, 0], (ages[:shown] + 1) / (ages[shown] + 1)
+        change = filling(share, own[:, shown, None], own[:, twice, None], dynamics.rewards[:, 1, :1]) - own[:, :shown]
+        gain[:, 0, :shown] += change * dynamics.contact_prob[:, None]
+        own[:, :shown] += change
     return Forecast(idle, over_stride, paid, gain, spread, seen)
 
 
-def as_if_emptied(paid: Array, paid_later: Array, emptied: Array, emptied_later: Array, floor: Array) -> Array:
-    """The most to expect at an age too young to have been seen, where nothing has tested the restart's own forecast.
+def filling(share: Array, at_wait: Array, at_twice: Array, floor: Array) -> Array:
+    """What to expect after a `share` of the shortest wait that was seen, where nothing has tested the chain's forecast.
 
-    It rises from the `floor` of the lowest state as an arm left in that state would, to meet the forecast at a later
-    age that was seen.
+    It is a stock's curve, floor + c · (1 − r^share), through the forecasts at that wait and at twice that wait. Its
+    time constant is at least that wait, since no faster filling could have been seen.
     """
-    risen, room = emptied - floor, emptied_later - floor
-    share = np.divide(risen, room, out=np.ones_like(risen), where=room > 0).clip(0, 1)
-    return np.minimum(paid, floor + (paid_later - floor) * share)
+    risen = at_wait - floor
+    lasts = np.divide(at_twice - at_wait, risen, out=np.zeros_like(risen), where=risen != 0).clip(1 / np.e, 1 - 1e-6)
+    return floor + risen * (1 - lasts**share) / (1 - lasts)
 
 
 def advance(beliefs: Array, passive: Array, arms: Array, n_steps: Array) -> Array:

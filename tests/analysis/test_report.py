@@ -1,5 +1,6 @@
 """The report, the plain words and the picture, on one simulated log whose truth is known."""
 
+import calendar
 import warnings
 from html.parser import HTMLParser
 
@@ -13,7 +14,7 @@ from scipy.special import expit
 
 from rmab_agents import Model, backtest, exports, fit, read_log
 from rmab_agents.analysis import groups, picture
-from rmab_agents.analysis.report import check_target
+from rmab_agents.analysis.pages import check_target
 
 STATES = ["<script>alert(1)</script>", '"><img src=x>']
 SIDE = "<b>side"
@@ -87,7 +88,7 @@ def test_the_summary_finds_the_season_and_the_feature_and_survives_saving(judged
     assert profile == pytest.approx(pd.Series(model.log.state).groupby((model.log.period + 3) % 7).mean().tolist())
     by_side = {group["group"]: group["worth"] for group in found["features"][0]["groups"]}
     assert by_side == pytest.approx({LABELS[0]: expit(wave + 1).mean(), LABELS[1]: expit(wave - 1).mean()}, abs=0.05)
-    assert "most on Saturday" in model.summary()
+    assert f"most on {calendar.day_name[np.argmax(profile)]}" in model.summary()
     model.save(tmp_path / "model.npz")
     assert Model.load(tmp_path / "model.npz").summary() == model.summary()
 

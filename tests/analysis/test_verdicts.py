@@ -78,8 +78,14 @@ def test_visits_that_found_almost_nothing_cannot_condemn_a_model(n_finds):
         ("none", CLEAR, "no better"),
     ],
 )
-def test_maintaining_is_useful_only_if_contacts_help(contact, effect, word):
-    assert verdicts.for_maintaining(verdicts.Verdict("useful", "It won."), contact, effect).word == word
+def test_maintaining_is_useful_only_if_random_contacts_help(contact, effect, word):
+    trial, chosen = (
+        verdicts.for_maintaining(verdicts.Verdict("useful", "It won."), contact, effect, one) for one in (True, False)
+    )
+    assert trial.word == word
+    assert chosen.word != "useful"
+    assert ("pilot" in chosen.reason) == (contact != "none")
+    assert "--" not in trial.reason + chosen.reason
 
 
 def test_a_shared_season_is_forecast_but_is_not_useful():

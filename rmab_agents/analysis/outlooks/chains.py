@@ -9,7 +9,7 @@ from rmab_agents.analysis.chains import FittedChains
 from rmab_agents.analysis.outlooks.base import Outlook
 from rmab_agents.inference.filter.picks import by_worth, quantile_picks
 from rmab_agents.inference.model.calendar import TREND
-from rmab_agents.planning.beliefs import Dynamics, advance, as_if_emptied
+from rmab_agents.planning.beliefs import Dynamics, advance, filling
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.planning.planner import Leaders
 from rmab_agents.reading.strays import MAX_SPAN
@@ -151,12 +151,11 @@ class ChainOutlook(Outlook):
         worth = self._laws(arms, chains, shifts) @ model.rewards
         if len(young := np.flatnonzero((gap < model.least_gap) & (self._origins[arms, 0] == 1))):
             passive, active = model.layout.matrices(model.prior.shifted(chains[young], shifts[young]))
-            shown = np.full(len(young), model.least_gap)
-            later, emptied, emptied_later = (
-                advance(rows[:, :, 0], passive, np.arange(len(young)), steps) @ model.rewards
-                for rows, steps in ((active, shown), (passive, gap[young]), (passive, shown))
+            at_wait, at_twice = (
+                advance(active[:, :, 0], passive, np.arange(len(young)), np.full(len(young), steps)) @ model.rewards
+                for steps in (model.least_gap, 2 * model.least_gap + 1)
             )
-            worth[young] = as_if_emptied(worth[young], later, emptied, emptied_later, model.rewards[0])
+            worth[young] = filling((gap[young, None] + 1) / (model.least_gap + 1), at_wait, at_twice, model.rewards[0])
         return worth
 
     def _laws(self, arms: Array, chains: Array, shifts: Array) -> Array:

@@ -15,7 +15,7 @@ from rmab_agents.reading.options import as_numbers
 from rmab_agents.reading.table import warnings_in
 from rmab_gym import checks
 
-KEYWORDS = ("exclude", "drop_after", "max_age", "only_roster", "by", "periods", "workdays", "fair")
+KEYWORDS = ("exclude", "drop_after", "max_age", "only_roster", "by", "periods", "workdays", "fair", "pilot")
 _DAYS, _N_RUNS = 91, 12
 _OF_THE_USUAL = (0.5, 0.75, 1, 1.25, 1.5, 2)
 _CAVEAT = (

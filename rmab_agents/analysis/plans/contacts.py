@@ -35,6 +35,10 @@ def plan(model: Fitted, budget: caseload.Budget, request: Request) -> pd.DataFra
         notes.append("Some arms are not indexable: they have no Whittle index, and are ranked by a Lagrangian one.")
     notes += remarks.stale_arms(model, arms) if request.drop_after is None else []
     notes += remarks.sunk_arms(reach, arms, int(periods[0])) + remarks.on_the_list(model, listed)
+    if model.objective == "maintain" and model.contact != "none" and not model.randomised and request.pilot is None:
+        notes.append(
+            "This list rests on what a contact does, which a log cannot prove; rmab pilot assign starts a test."
+        )
     facts = {"date": model.clock.label(periods[0]), "objective": model.objective} | _totals(listed, model)
     if rules.fair is not None:
         unfair = schedule(outlook, reach, arms, replace(rules, fair=None), periods)

@@ -10,6 +10,7 @@ import pandas as pd
 from rmab_agents.analysis import groups, surprises
 from rmab_agents.analysis.fitted import Fitted
 from rmab_agents.analysis.plans import caseload, remarks
+from rmab_agents.analysis.plans.assignment import read_assignment
 from rmab_agents.analysis.plans.rules import Rules
 from rmab_agents.analysis.plans.updating import Details, News, brought_up_to_date
 from rmab_agents.analysis.plans.workdays import EVERY_DAY, Workdays, days_never_logged
@@ -40,6 +41,7 @@ class Request:
     form: bool = False
     audit: str | Sequence[str] | None = ()
     fair: str | None = None
+    pilot: Any = None
 
     def __post_init__(self) -> None:
         for flag, value, least in (
@@ -72,7 +74,8 @@ class Setting(NamedTuple):
     workdays: Workdays
 
     def group(self, name: str) -> pd.Categorical:
-        return groups.of_values(self.columns[name].reindex(self.arms.index))
+        """Numbers are cut as in the whole log, so that every table has the same bands."""
+        return groups.of_values(self.columns[name].reindex(self.model.arms))[self.arms["number"].to_numpy()]
 
     def teams(self, request: Request) -> pd.Series | None:
         """Spellings that differ only in case are one team."""
@@ -97,6 +100,7 @@ def setting_of(model: Fitted, request: Request, notes: list[str], workdays: Work
     workdays = workdays if request.workdays is None else Workdays.named(request.workdays, model.clock)
     periods = workdays.following(start, request.periods or 1)
     notes += remarks.late_rows(model) if asked is None else []
+    notes += [f"{WARNING}{text}" for text in model.effect_warnings]
     notes += days_never_logged(model.log, periods)
     columns = {name: _column(name, flag, details, model) for name, flag in flags.items()}
     return Setting(model, _open_cases(model, request, details, columns, periods, notes), columns, periods, workdays)
@@ -142,6 +146,8 @@ def _open_cases(
     reasons = {"whose case is closed": model.log.is_closed, "named in --exclude": arms.index.isin(excluded)}
     if request.only_roster:
         reasons["not on the roster"] = ~arms.index.isin(details.on_roster)
+    if request.pilot is not None:
+        reasons["in the pilot's usual group"] = ~read_assignment(request.pilot, model).of(model.arms).to_numpy()
     if len(periods) == 1:
         reasons["already seen in this period"] = (arms["last_contact"] >= periods[0]) & arms["was_reached"]
     if request.drop_after is not None:

@@ -16,7 +16,7 @@ from rmab_agents.inference.fit.random_effects import choose_random_effects
 from rmab_agents.inference.fit.scope import Sample, Scope
 from rmab_agents.inference.fit.transport import SHARED_SVGD, transport
 from rmab_agents.inference.model import packing
-from rmab_agents.inference.model.calendar import Calendar
+from rmab_agents.inference.model.calendar import Calendar, well_covered
 from rmab_agents.inference.model.hyperprior import Chains, Hyperprior
 from rmab_agents.inference.model.likelihood import KStepLikelihood
 from rmab_agents.inference.model.population import (
@@ -126,10 +126,10 @@ class Estimator:
         self.factor_precision = storage.entry(arrays, "narrowing", self.factor_precision.shape)
 
     def sample(self, sightings: Sightings, most: int | None = None) -> Sample:
-        """The sightings to fit to. The trend is set to run over their periods."""
+        """The sightings to fit to. The trend is set to run over their periods, short of any thin tail."""
         sample = Sample.of(sightings, self.features, most or self.scope.most_sightings)
-        period = sample.sightings.period
-        self.calendar = replace(self.calendar, start=int(period.min()), end=int(period.max()))
+        start, end = well_covered(sample.sightings.period)
+        self.calendar = replace(self.calendar, start=start, end=end)
         return sample
 
     def chains(self) -> Chains:

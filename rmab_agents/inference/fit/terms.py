@@ -12,7 +12,7 @@ import scipy.ndimage
 
 from rmab_agents.inference.filter.posterior import Posterior
 from rmab_agents.inference.filter.scoring import less_group_means
-from rmab_agents.inference.model.calendar import CONSTANT
+from rmab_agents.inference.model.calendar import CONSTANT, well_covered
 from rmab_agents.inference.model.population import UP_DOWN_FACTOR
 from rmab_gym.checks import Array
 
@@ -146,7 +146,8 @@ def find_cycle(period: Array, scores: Array, known: tuple[float, ...] = ()) -> f
 
     Harmonics of the `known` cycles are passed over.
     """
-    series = np.bincount(period - period.min(), scores)
+    start, end = well_covered(period)
+    series = np.bincount(period - period.min(), scores)[start - period.min() : end - period.min() + 1]
     if len(series) < 24:
         return None
     padding = 16

@@ -66,3 +66,11 @@ class Calendar:
     def columns(self, period: Array, gap: Array) -> Array:
         """`[sightings, columns]`."""
         return np.stack([self.column(position, period, gap) for position in range(len(self.terms))], axis=1)
+
+
+def well_covered(period: Array) -> tuple[int, int]:
+    """The first and the last of `period`, short of any thin tail. Rows at an even pace have none."""
+    early, middle, late = np.quantile(period, [0.1, 0.5, 0.9])
+    cuts = np.floor(early - (middle - early) / 2), np.ceil(late + (late - middle) / 2)
+    start, end = np.clip(cuts, period.min(), period.max()).astype(int).tolist()
+    return start, end

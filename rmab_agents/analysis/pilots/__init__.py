@@ -1,0 +1,1 @@
+"""A randomised pilot of the list against the usual practice."""

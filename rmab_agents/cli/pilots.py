@@ -1,0 +1,62 @@
+"""The commands of a pilot: assign and evaluate."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import rmab_agents
+from rmab_agents.cli import display
+from rmab_agents.cli.flags import CASELOAD, READING, REREADING, Json, ModelFile, NewerLog, asked, given, takes
+
+
+@takes({name: CASELOAD[name] for name in ("exclude", "only_roster", "drop_after")}, REREADING)
+def assign(
+    model: ModelFile,
+    out: Annotated[Path, Option(help="The assignment, as .csv or .xlsx. It is never replaced.")] = Path("pilot.csv"),
+    share: Annotated[float, Option(help="The share of the arms that follow the list.")] = 0.5,
+    by: Annotated[
+        str | None, Option(help="A column of the roster or --log. Each of its values is split evenly.")
+    ] = None,
+    date: Annotated[str | None, Option(help="The first day. The default is the period after the log's last.")] = None,
+    seed: Annotated[int, Option(help="Seeds the split, and that of arms that join later.")] = 0,
+    log: NewerLog = None,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Split the open arms at random into those that follow the list and those that get the usual practice."""
+    with display.plain_errors():
+        from rmab_agents.exports import write_table
+
+        if out.exists():
+            raise ValueError(
+                f"{out} already exists, and an assignment is never replaced; for a new pilot, give another --out"
+            )
+        if out.suffix.lower() not in (".csv", ".xlsx"):
+            raise ValueError(f"--out must end in .csv or .xlsx, not {str(out)!r}")
+        pilot = rmab_agents.assign_pilot(
+            rmab_agents.Model.load(model), share, by, seed, date=date, log=log or None, **asked(flags)
+        )
+        write_table(out, list(pilot.columns), pilot.itertuples(index=False))
+        facts = pilot.attrs | {"arms": pilot.to_dict("records")}
+        display.report(facts, as_json, display.show_notes, f"Saved the assignment to {out}. Keep it as it is.")
+        display.show_warnings(facts["warnings"], stderr=True)
+
+
+@takes(REREADING)
+def evaluate(
+    model: ModelFile,
+    log: Annotated[list[Path] | None, Argument(help="The rows of both groups, unless the model holds them.")] = None,
+    pilot: Annotated[Path, Option(help="The file from rmab pilot assign.")] = Path("pilot.csv"),
+    closing: Annotated[str | None, Option(help="The first day of the closing round. By default it is found.")] = None,
+    report: Annotated[Path | None, Option(help="Write a one-page report, as in pilot.html.")] = None,
+    as_json: Json = False,
+    **flags: Any,
+) -> None:
+    """Say whether the arms that followed the list did better than the others."""
+    with display.plain_errors():
+        given_to = rmab_agents.Model.load(model), log or None, pilot
+        result = rmab_agents.evaluate_pilot(*given_to, closing=closing, report=report, **given(flags, READING))
+        display.report(
+            result.to_dict(), as_json, display.show_pilot, f"Saved the report to {report}." if report else None
+        )
