@@ -11,7 +11,7 @@ from rmab_agents.analysis.chains import FittedChains
 from rmab_agents.analysis.cycles import named_cycles
 from rmab_agents.analysis.fitted import HARDLY_ANY, Fitted
 from rmab_agents.analysis.stocks import FittedStocks
-from rmab_agents.inference.model.calendar import TREND, Calendar
+from rmab_agents.inference.model.calendar import TREND, Calendar, well_covered
 from rmab_agents.inference.stocks.law import LEVEL, columns_of
 from rmab_agents.planning.beliefs import advance
 from rmab_gym.checks import Array
@@ -37,7 +37,13 @@ class _Terms(NamedTuple):
 def findings(model: Fitted) -> Facts:
     terms = _terms(model)
     found = {"seasons": seasons(model, terms), "trend": trend(model, terms), "features": features(model, terms)}
-    return {"unit": model.clock.unit, "pace": pace(model)} | found
+    end = well_covered(model.log.seen.period)[1]
+    is_thin = end < model.log.seen.period.max() and not model.is_summarised
+    return {
+        "unit": model.clock.unit,
+        "pace": pace(model),
+        "thin_after": model.clock.label(end) if is_thin else None,
+    } | found
 
 
 def mean_laws(chains: Array, origin: int, waits: Array) -> Array:
@@ -189,7 +195,7 @@ def _terms(model: Fitted) -> _Terms:
         calendar, has_weight, sharers = stocks.calendar, stocks.coefficients[1:].any(axis=1), []
         is_used = np.zeros((2, len(calendar.terms)), bool)
         own = np.vstack([stocks.coefficients[1:], stocks.own])
-        is_used[:, columns_of(calendar)] = stocks.coefficients[0, LEVEL:] != 0, own[:, LEVEL:].any(axis=0)
+        is_used[:, columns_of(calendar)] = stocks.coefficients[:, LEVEL:].any(axis=0), own[:, LEVEL:].any(axis=0)
     else:
         assert isinstance(model, FittedChains)
         prior = model.prior

@@ -20,7 +20,7 @@ def summary(model: Fitted, facts: Facts) -> dict[str, list[str]]:
         "pace": [(_amounts if model.log.has_amounts else _chances)(course, model) for course in facts["pace"]]
         or ["There are too few repeat visits to say how fast arms change."],
         "season": [_season(season, model) for season in facts["seasons"]] or [_no_season(model)],
-        "trend": [_trend(facts["trend"], model)] if facts["trend"] else [],
+        "trend": _trend(facts["trend"], facts["thin_after"], model),
         "features": _features(facts["features"], model),
         "contact": _contact(model),
     }
@@ -51,9 +51,7 @@ def _amounts(course: Facts, model: Fitted) -> str:
     )
     if first == last:
         return f"{usual}."
-    if abs(late - early) < _CLEAR * course["error"]:
-        return f"{usual}. There is no clear change from a wait of {first} to one of {last}."
-    return f"{usual}. The average goes from {amount(early)} after {first} to {amount(late)} after {last}."
+    return f"{usual}. The average is {amount(early)} after {first}, and {amount(late)} after {last}."
 
 
 def _season(season: Facts, model: Fitted) -> str:
@@ -77,13 +75,15 @@ def _no_season(model: Fitted) -> str:
     return "This fit uses no repeating season."
 
 
-def _trend(trend: Facts, model: Fitted) -> str:
-    early, late = map(model.words.amount, trend["worth"])
+def _trend(trend: Facts | None, thin_after: str | None, model: Fitted) -> list[str]:
     time = "" if model.clock.uses_dates else "time "
-    return (
+    if trend is None:
+        return [f"Few visits come after {time}{thin_after}, so no trend is carried into plans."] if thin_after else []
+    early, late = map(model.words.amount, trend["worth"])
+    return [
         f"The model uses a trend over time. Visits found an average of {early} up to {time}{trend['until']}, and"
         f" {late} from {time}{trend['since']} on. Plans hold the trend level from {time}{trend['level_from']}."
-    )
+    ]
 
 
 def _features(features: list[Facts], model: Fitted) -> list[str]:

@@ -31,6 +31,11 @@ def thin_tail(rng):
     return logged(sticky(np.tile(0.4 * weeks - 3, 300), rng, keep=0.6), weeks <= stays)
 
 
+def rising(rng):
+    odds = np.tile(np.linspace(-2, 2, 40)[:, None], 100)
+    return logged(sticky(odds, rng, keep=0.3), rng.random(odds.shape) < 0.5)
+
+
 def seasonal(rng):
     odds = 3 * np.cos(2 * np.pi * (np.arange(156)[:, None] - 24) / 52.18) + 1.5 * (np.arange(40) % 2)
     return logged(sticky(odds, rng), rng.random(odds.shape) < 0.3)
@@ -46,7 +51,8 @@ def unequal(rng):
 @pytest.mark.parametrize(
     ("shape", "keywords", "topics"),
     [
-        (thin_tail, {"contact": "none"}, {"pace", "trend"}),
+        (thin_tail, {"contact": "none"}, {"pace"}),
+        (rising, {"contact": "none"}, {"pace", "trend"}),
         (seasonal, {"contact": "none", "features": "side"}, {"pace", "season", "features"}),
         (unequal, {"contact": "none", "pooling": "none"}, {"pace"}),
         (unequal, {"pooling": "full"}, {"pace"}),
@@ -85,7 +91,11 @@ def test_each_figure_is_the_logs_own(shape, keywords, topics):
 
 def test_a_plan_does_not_follow_a_trend_into_a_thin_tail():
     model = fit(thin_tail(np.random.default_rng(0)), period="week", contact="none")
-    assert "2020-03" in model.to_dict()["findings"]["trend"]["level_from"]
+    assert "so no trend is carried into plans" in model.summary()
+    new = pd.DataFrame({"arm": ["new"], "date": model.clock.label(model.last_period), "state": 0})
+    moves = model.log.transitions()
+    expected = model.rewards[moves.state[moves.last_state == 0]].mean()
+    assert model.plan(1, log=new, exclude=model.arms)["expected_reward"][0] == pytest.approx(expected, abs=0.4)
 
 
 def idle_trial(lowest_reach, lift=0.0):

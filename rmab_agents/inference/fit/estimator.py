@@ -126,10 +126,14 @@ class Estimator:
         self.factor_precision = storage.entry(arrays, "narrowing", self.factor_precision.shape)
 
     def sample(self, sightings: Sightings, most: int | None = None) -> Sample:
-        """The sightings to fit to. The trend is set to run over their periods, short of any thin tail."""
+        """The sightings to fit to. The trend is set to run over their periods.
+
+        There is none if they thin out before their end. Every forecast would rest on its far end, which only the arms
+        that stayed have shown.
+        """
         sample = Sample.of(sightings, self.features, most or self.scope.most_sightings)
         start, end = well_covered(sample.sightings.period)
-        self.calendar = replace(self.calendar, start=start, end=end)
+        self.calendar = replace(self.calendar, start=start if end == sample.sightings.period.max() else end, end=end)
         return sample
 
     def chains(self) -> Chains:
