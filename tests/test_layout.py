@@ -49,7 +49,13 @@ def test_imports_run_downward(part):
 
 @pytest.mark.parametrize(
     ("part", "below"),
-    [("model", set()), ("filter", {"model"}), ("samplers", {"model"}), ("fit", {"model", "filter", "samplers"})],
+    [
+        ("model", set()),
+        ("filter", {"model"}),
+        ("samplers", {"model"}),
+        ("fit", {"model", "filter", "samplers"}),
+        ("stocks", {"model", "fit"}),
+    ],
 )
 def test_the_parts_of_inference_import_downward(part, below):
     names = [

@@ -55,6 +55,15 @@ def test_a_model_of_format_2_opens_whole(tmp_path):
     assert peak[0] > max(peak[1], trough[0]) + 0.1
 
 
+def test_models_of_format_3_open_whole(tmp_path):
+    states, amounts = (Model.load(SAVED / name) for name in ("model-3.npz", "model-3-amounts.npz"))
+    assert_holds(states, SAVED / "model-3.npz", tmp_path)
+    assert_holds(amounts, SAVED / "model-3-amounts.npz", tmp_path)
+    assert "Left out: 1 farm(s) whose case is closed." in states.plan(4).attrs["notes"]
+    assert (states.last_period - states.fitted_to, states.randomised) == (1, True)
+    assert amounts.plan(5)["last_state"].str.endswith(" kg").all()
+
+
 @pytest.mark.parametrize(
     "change",
     [
