@@ -11,7 +11,7 @@ import numpy as np
 import simulated_logs
 from common import header, late_rewards, mean_and_error, row, run_studies
 
-from rmab_agents import RBStein, backtest, compare, fit
+from rmab_agents import NeuralIndexAgent, RBStein, backtest, compare, fit
 from rmab_gym.families import FAMILIES
 
 
@@ -131,5 +131,28 @@ def svgd(quick):
         row(n_kinds, f"{moved.mean():.3f}", mean_and_error(gaussian - moved, 4))
 
 
+def deep(quick):
+    """Shares of the bound in 1,000 steps that follow training, at each size. Each is the mean of seeds 0 to 2."""
+    header("problem, arms", "neural-index, 10,000 steps", "ppo, 20,000 steps", "round-robin")
+    for problem, n_arms in (
+        ("RMAB-CRE-v0", 50),
+        ("circulant", 50),
+        ("circulant", 20),
+        ("circulant", 10),
+        ("circulant", 5),
+    ):
+        n_steps = 100 if quick else 10_000
+        agents = {"ours": partial(_trained, n_steps), "ppo": "ppo", "robin": "round-robin"}
+        result = compare(problem, agents, n_arms=n_arms, seeds=3, ppo_steps=2 * n_steps, jobs=-1)
+        row(
+            f"{problem}, {n_arms}",
+            *(mean_and_error(rewards.mean(axis=1) / result.bounds, 2) for rewards in result.rewards.values()),
+        )
+
+
+def _trained(n_steps, env, seed):
+    return NeuralIndexAgent(env, seed).learn(n_steps)
+
+
 if __name__ == "__main__":
-    run_studies(__doc__, [restart_families, run_time, every_agent, ppo, coverage, svgd])
+    run_studies(__doc__, [restart_families, run_time, every_agent, ppo, deep, coverage, svgd])

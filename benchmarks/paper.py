@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 from rmab_agents import GapModel, RBStein, bench, compare, mirror_svgd, projected_svgd
-from rmab_agents.exports import write_png
+from rmab_agents.exports import write_figure
 from rmab_agents.inference.model.likelihood import KStepLikelihood
 from rmab_agents.inference.model.sightings import Counts
 
@@ -23,7 +23,7 @@ LENGTHS, GAPS = (50, 100, 200), (1, 5, 10)
 
 
 def _save(figure, name, quick):
-    write_png((Path("results") if quick else Path(__file__).parents[1] / "docs/figures") / name, figure)
+    write_figure((Path("results") if quick else Path(__file__).parents[1] / "docs/figures") / name, figure)
 
 
 def rewards(quick):

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from rmab_agents.agents.baselines import MyopicAgent, RandomAgent, RoundRobinAgent, WhittleAgent
     from rmab_agents.agents.core.base import Agent
     from rmab_agents.agents.lp_update import LPUpdateAgent
+    from rmab_agents.agents.neural import NeuralIndexAgent
     from rmab_agents.agents.rb_stein.stein import RBStein
     from rmab_agents.agents.rivals import UCWhittleAgent, WIQLAgent
     from rmab_agents.analysis.backtesting import backtest
@@ -33,6 +34,7 @@ __all__ = [
     "LPUpdateAgent",
     "Model",
     "MyopicAgent",
+    "NeuralIndexAgent",
     "NotIndexableError",
     "RBStein",
     "RandomAgent",
@@ -59,6 +61,7 @@ _HOMES = {
     "agents.baselines": ("MyopicAgent", "RandomAgent", "RoundRobinAgent", "WhittleAgent"),
     "agents.core.base": ("Agent",),
     "agents.lp_update": ("LPUpdateAgent",),
+    "agents.neural": ("NeuralIndexAgent",),
     "agents.rivals": ("UCWhittleAgent", "WIQLAgent"),
     "agents.rb_stein.stein": ("RBStein",),
     "experiments.comparison": ("compare",),

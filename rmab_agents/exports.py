@@ -125,8 +125,8 @@ def check_picture(path: Path, is_beside_its_model: bool = False) -> None:
             raise ValueError(f"{path} is not a picture from rmab, and would be lost; choose another --out")
 
 
-def write_png(path: PathLike, figure: "Figure") -> None:
-    """Text in other scripts is set in whatever installed fonts have its letters."""
+def write_figure(path: PathLike, figure: "Figure") -> None:
+    """In the form that `path` ends in. Text in other scripts is set in whatever installed fonts have its letters."""
     from matplotlib.font_manager import fontManager
     from matplotlib.text import Text
 
@@ -136,7 +136,8 @@ def write_png(path: PathLike, figure: "Figure") -> None:
                 fontManager.addfont(font)
             text.set_fontfamily([*text.get_fontfamily(), name])
     with atomic_file(path) as file:
-        figure.savefig(file, format="png", dpi=110, metadata={"Software": _SIGNATURE})
+        form = Path(path).suffix[1:].lower()
+        figure.savefig(file, format=form, dpi=110, metadata={"Software" if form == "png" else "Creator": _SIGNATURE})
 
 
 def legible(label: str, fallback: str) -> str:

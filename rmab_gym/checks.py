@@ -25,6 +25,14 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
+def discount(value: Any, may_be_one: bool = True) -> float:
+    if not isinstance(value, int | float | np.number) or not 0 < value <= 1 or (value == 1 and not may_be_one):
+        raise ValueError(
+            f"discount must {'be above 0 and at most' if may_be_one else 'lie between 0 and'} 1, not {value!r}"
+        )
+    return float(value)
+
+
 def finite_array(name: str, value: ArrayLike) -> Array:
     """`value` as a new float array."""
     try:

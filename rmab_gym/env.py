@@ -1,5 +1,6 @@
 """The Gymnasium environments."""
 
+import inspect
 from typing import Any, ClassVar, Protocol
 
 import gymnasium as gym
@@ -33,6 +34,7 @@ class ContactEnv(gym.Env[Observation, Array]):
         self._shape = (rules.n_arms,)
         self._arms: Stepper | None = None
         self.n_steps = 0  # of this episode
+        self.last_reward = 0.0  # before any wrapper
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -51,8 +53,8 @@ class ContactEnv(gym.Env[Observation, Array]):
         if dropped:
             contacts = spaces.within_budget(contacts, self.rules, self._is_strict, rng)
         self._shown, reward = self._arms.step(contacts, rng)
-        self.n_steps += 1
-        return self._shown, float(reward), False, self.n_steps >= self.horizon, {"dropped": dropped}
+        self.n_steps, self.last_reward = self.n_steps + 1, float(reward)
+        return self._shown, self.last_reward, False, self.n_steps >= self.horizon, {"dropped": dropped}
 
     def is_at(self, observation: Observation) -> bool:
         """Whether `observation` is the last one shown, so that nobody else has stepped or reset the env since."""
@@ -95,6 +97,8 @@ class BanditEnv(ContactEnv):
     settings_type: ClassVar[type[Settings]] = BanditSettings
 
     def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
+        if "horizon" not in keywords and (limit := _time_limit()):
+            keywords["horizon"] = limit
         self.settings = settings = self.settings_type(**keywords)
         self.problem = settings.draw()
         super().__init__(self.problem.rules, settings.horizon, settings.strict_budget, render_mode)
@@ -106,6 +110,16 @@ class BanditEnv(ContactEnv):
             self.problem, self._arms = self.settings.draw(self.np_random), None
             self.rules = self.problem.rules
         return self._arms or Simulator([self.problem], self._shape, self.settings.shows_last_state)
+
+
+def _time_limit() -> int | None:
+    """The `max_episode_steps` of the `gym.make` call that is making this env. Gymnasium does not pass it on."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not gym.make.__code__:
+        frame = frame.f_back
+    given = {} if frame is None else frame.f_locals
+    limit = given.get("max_episode_steps") or getattr(given.get("env_spec"), "max_episode_steps", None)
+    return limit if limit and limit > 0 else None
 
 
 class RestartEnv(BanditEnv):

@@ -10,23 +10,30 @@ from gymnasium.vector.utils import batch_space
 from rmab_gym import checks, render, spaces
 from rmab_gym.checks import Array
 from rmab_gym.env import BanditEnv, RestartEnv
-from rmab_gym.settings import Settings
 from rmab_gym.simulator import Observation, Simulator
 
 
 class BanditVectorEnv(VectorEnv[Observation, Array, Array]):
     """What `gym.make_vec` returns. It takes the single env's keywords.
 
-    All copies share one random stream and end together. The step after the last resets them and ignores
-    its action. `problems` holds each copy's problem; they differ only with `instance_seed=None`.
+    All copies share one random stream and end together, and `autoreset_mode` says when they are reset.
+    `problems` holds each copy's problem; they differ only with `instance_seed=None`.
     """
 
     metadata = BanditEnv.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
     single_type: ClassVar[type[BanditEnv]] = BanditEnv
 
-    def __init__(self, num_envs: int = 1, max_episode_steps: int | None = None, **keywords: Any) -> None:
-        if max_episode_steps is not None:  # as a time limit round a single env would
-            keywords["horizon"] = min(max_episode_steps, keywords.get("horizon", Settings.horizon))
+    def __init__(
+        self,
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        **keywords: Any,
+    ) -> None:
+        if max_episode_steps is not None and max_episode_steps > 0:  # as for a single env
+            keywords["horizon"] = min(max_episode_steps, keywords.get("horizon", max_episode_steps))
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         single = self.single_type(**keywords)
         self.num_envs = checks.whole_number("num_envs", num_envs, 1)
         self.settings, self.render_mode = single.settings, single.render_mode
@@ -61,8 +68,9 @@ class BanditVectorEnv(VectorEnv[Observation, Array, Array]):
             raise gym.error.ResetNeeded("call reset() before step()")
         terminated = np.zeros(self.num_envs, bool)
         if self._n_steps >= self.settings.horizon:
-            observation, info = self.reset()
-            return observation, np.zeros(self.num_envs), terminated, terminated.copy(), info
+            if self.autoreset_mode is AutoresetMode.DISABLED:
+                raise gym.error.ResetNeeded("the episodes have ended, and autoreset is disabled; call reset()")
+            return self.reset()[0], np.zeros(self.num_envs), terminated, terminated.copy(), {}
         problem = self.problems[0]
         contacts = spaces.requested_contacts(actions, self._shape)
         asked = np.bincount(contacts // problem.n_arms, minlength=self.num_envs)
@@ -72,16 +80,23 @@ class BanditVectorEnv(VectorEnv[Observation, Array, Array]):
         self._shown, rewards = self._simulator.step(contacts, self.np_random)
         self._n_steps += 1
         truncated = np.full(self.num_envs, self._n_steps >= self.settings.horizon)
-        return self._shown, rewards, terminated, truncated, {"dropped": dropped, "_dropped": ~terminated}
+        info: dict[str, Any] = {"dropped": dropped, "_dropped": ~terminated}
+        if truncated[0] and self.autoreset_mode is AutoresetMode.SAME_STEP:
+            final = np.array(self._each_copy(), object)
+            info = {"final_obs": final, "_final_obs": ~terminated, "final_info": info, "_final_info": ~terminated}
+            self.reset()
+        return self._shown, rewards, terminated, truncated, info
+
+    def _each_copy(self) -> list[Observation]:
+        return [{key: value[copy] for key, value in self._shown.items()} for copy in range(self.num_envs)]
 
     def render(self) -> Any:
         if self.render_mode is None:
             return None
         if self._simulator is None:
             raise gym.error.ResetNeeded("call reset() before render()")
-        copies = ({key: value[copy] for key, value in self._shown.items()} for copy in range(self.num_envs))
         n_states = self.problems[0].n_states
-        return tuple(render.frame(self.render_mode, shown, n_states, self._n_steps) for shown in copies)
+        return tuple(render.frame(self.render_mode, shown, n_states, self._n_steps) for shown in self._each_copy())
 
 
 class RestartVectorEnv(BanditVectorEnv):

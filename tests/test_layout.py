@@ -83,7 +83,7 @@ def foreign_private_names(tree):
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     own |= {node.attr for node in attributes if ast.unparse(node.value) in ("self", "cls", "super()")}
-    used = {node.attr for node in attributes} - own - {"_replace", "_asdict", "_fields"}
+    used = {node.attr for node in attributes} - own - {"_replace", "_asdict", "_fields", "_exit"}
     used |= {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
     return {name for name in used if name.startswith("_") and not name.endswith("__")}
 

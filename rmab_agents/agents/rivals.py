@@ -21,9 +21,7 @@ class _CountingAgent(IndexAgent):
 
     def __init__(self, env: Any, seed: int | None, discount: float, **keywords: Any) -> None:
         super().__init__(env, seed, **keywords)
-        if not 0 < discount < 1:
-            raise ValueError(f"discount must lie between 0 and 1, not {discount!r}")
-        self.discount = discount
+        self.discount = checks.discount(discount, may_be_one=False)
         self._meet_env()
         self._moves = np.zeros((self.n_arms, 2, self.n_states, self.n_states))
         self._table = np.zeros((self.n_arms, self.n_states))
@@ -60,7 +58,10 @@ class _CountingAgent(IndexAgent):
         self._rewards = rules.rewards
 
     def _indices(self, observation: Observation) -> tuple[Array, bool]:
-        return self._table[np.arange(self.n_arms), observation["last_state"].astype(int)], False
+        """As for Whittle, arms may be left alone if the budget has covered all the contacts worth making for free."""
+        n_wanted = self._moves.sum(axis=(1, 3))[self._table >= 0].sum()
+        indices = self._table[np.arange(self.n_arms), observation["last_state"].astype(int)]
+        return indices, bool(n_wanted <= self.budget * self._n_steps)
 
     def _keywords(self) -> dict[str, Any]:
         return super()._keywords() | {"discount": self.discount}
@@ -139,7 +140,7 @@ class UCWhittleAgent(_CountingAgent):
         log_term = 2 * self.n_states * np.log(4 * self.n_states * self.n_arms * episode**4 / self._DELTA)
         radius = self.width * np.sqrt(log_term / np.maximum(visits, 1))
         frequencies = np.where(visits > 0, self._moves / np.maximum(visits, 1), 1 / self.n_states)
-        price = np.sort(self._table[visited[0], following])[-self.budget]
+        price = max(0.0, np.sort(self._table[visited[0], following])[-self.budget])
         net, values = self._rewards - price * np.array([[0], [1]]), self._rewards.max(axis=1)
         for _ in range(self._SWEEPS):
             chains = most_optimistic(frequencies, radius, values)

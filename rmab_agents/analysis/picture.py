@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from rmab_agents.analysis.chains import FittedChains, sightings_of
 from rmab_agents.analysis.findings import mean_laws
 from rmab_agents.analysis.fitted import Fitted
-from rmab_agents.exports import legible, write_png
+from rmab_agents.exports import legible, write_figure
 from rmab_agents.reading.contact_log import ContactLog
 from rmab_agents.storage import PathLike
 from rmab_gym.checks import Array
@@ -21,7 +21,7 @@ _MOST_BANDS, _LEAST_VISITS = 15, 5
 
 
 def draw_fit(path: PathLike, model: Fitted, log: ContactLog) -> None:
-    write_png(path, _states(model, log) if isinstance(model, FittedChains) else _amounts(model))
+    write_figure(path, _states(model, log) if isinstance(model, FittedChains) else _amounts(model))
 
 
 def draw_capacity(path: PathLike, table: pd.DataFrame) -> None:
@@ -41,7 +41,7 @@ def draw_capacity(path: PathLike, table: pd.DataFrame) -> None:
     axes.yaxis.set_major_formatter("{x:,.10g}")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, loc="lower right")
-    write_png(path, figure)
+    write_figure(path, figure)
 
 
 def _amounts(model: Fitted) -> Figure:

@@ -1,6 +1,7 @@
 """The commands that run agents: compare and bench."""
 
 import pkgutil
+import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -22,7 +23,8 @@ _OWN_AGENTS = " One of your own is module:Class."
 @takes(REPLAYING)
 def compare(
     env: Annotated[
-        str | None, Option(help="An env id, or circulant, three-state, gilbert-elliott, collapsing or housing.")
+        str | None,
+        Option(help="An env id; circulant, three-state, gilbert-elliott, collapsing or housing; or module:function."),
     ] = None,
     n_arms: Annotated[int | None, Option(help="The default is 50.")] = None,
     n_states: Annotated[int | None, Option(help="The default is 4.")] = None,
@@ -40,11 +42,15 @@ def compare(
         str | None,
         Option(
             help="The default is rb-stein,rb-stein-paper,whittle,myopic,round-robin,random."
-            " There are also lp-update, uc-whittle, wiql and ppo." + _OWN_AGENTS
+            " There are also lp-update, uc-whittle, wiql, neural-index and ppo." + _OWN_AGENTS
         ),
     ] = None,
     steps: Annotated[int | None, Option(help="Steps in a run. The default is 1000, or all of a replay.")] = None,
     seeds: Annotated[int, Option(help="How many instances.")] = 5,
+    sweep: Annotated[
+        list[str] | None, Option(help="An env keyword and its values, as in n_arms=10,50. It can be repeated.")
+    ] = None,
+    deterministic: Annotated[bool, Option("--deterministic", help="Have no agent explore at random.")] = False,
     ppo_steps: PPOSteps = 50_000,
     jobs: Jobs = -1,
     scheduler: Scheduler = None,
@@ -56,7 +62,7 @@ def compare(
     flags = dict(locals())
     with display.plain_errors():
         keywords = given(flags, ("n_arms", "n_states", "budget", "family", "unlabeled_prob", "contact_prob"))
-        problem: Any = env or "RMAB-CRE-v0"
+        problem: Any = _imported(env) if env and re.fullmatch(r"[\w.]+:[\w.]+", env) else env or "RMAB-CRE-v0"
         if model:
             if env or {"n_arms", "n_states", "family"} & set(keywords):
                 raise ValueError("--model gives the arms, so leave out --env, --family, --n-arms and --n-states")
@@ -66,10 +72,12 @@ def compare(
             keywords |= panel | {"replay": replay}
         elif panel:
             raise ValueError(f"--{next(iter(panel)).replace('_', '-')} says how to read a log; give that with --replay")
-        sweep = given(flags, ("steps", "seeds", *_RUNNING)) | _entrants(agents)
-        result = rmab_agents.compare(problem, progress_bar=sys.stderr.isatty(), **sweep, **keywords)
-        saved = f"Saved rewards.png, summary.csv, curves.csv and tensorboard/ in {out}."
-        display.report(result.to_dict(), as_json, _show, saved)
+        running = given(flags, ("steps", "seeds", "deterministic", *_RUNNING)) | _entrants(agents)
+        result = rmab_agents.compare(
+            problem, sweep=_swept(sweep), progress_bar=sys.stderr.isatty(), **running, **keywords
+        )
+        saved = f"Saved the tables and {'sweep.png' if sweep else 'rewards.png, and tensorboard/'} in {out}."
+        display.report(result.to_dict(), as_json, _show_sweep if sweep else _show, saved)
 
 
 def bench(
@@ -97,6 +105,20 @@ def bench(
         display.report(result.to_dict(), as_json, _show_suite, saved)
 
 
+def _swept(flags: list[str] | None) -> dict[str, list[Any]] | None:
+    """A value is a number if it looks like one."""
+    sweep = {}
+    for name, _, values in (flag.partition("=") for flag in flags or ()):
+        if not values:
+            raise ValueError(f"--sweep takes a keyword and its values, as in n_arms=10,50; got {name!r}")
+        words = [word.strip() for word in values.split(",")]
+        sweep[name.strip().replace("-", "_")] = [
+            int(word) if word.isdecimal() else float(word) if re.fullmatch(r"-?\d*\.?\d+(e-?\d+)?", word) else word
+            for word in words
+        ]
+    return sweep or None
+
+
 def _entrants(agents: str | None) -> dict[str, Any]:
     """The keyword for --agents, if it was given."""
     if agents is None:
@@ -113,8 +135,7 @@ def _imported(name: str) -> Any:
         return pkgutil.resolve_name(name)
     except (ImportError, AttributeError, ValueError) as error:
         raise ValueError(
-            f"the agent {name!r} cannot be imported ({error}); for the class Mine in mine.py, in this folder, write"
-            " mine:Mine"
+            f"{name!r} cannot be imported ({error}); for the class Mine in mine.py, in this folder, write mine:Mine"
         ) from error
 
 
@@ -136,6 +157,12 @@ def _show_suite(summary: dict[str, Any]) -> None:
     _show_notes(summary)
 
 
+def _show_sweep(sweep: dict[str, Any]) -> None:
+    for point in sweep["points"]:
+        display.say("\n" + ", ".join(f"{name} = {value}" for name, value in point["values"].items()), style="bold")
+        _show(point)
+
+
 def _show(summary: dict[str, Any]) -> None:
     bound, n_steps = summary["upper_bound"], summary["steps"]
     spans = {"whole_run": "whole run", "first_100": f"first {min(100, n_steps)} steps", "reward": "second half"}
@@ -146,10 +173,15 @@ def _show(summary: dict[str, Any]) -> None:
         return f"{row[key]:.3f}" + ("" if error is None else f" ± {error:.3f}") + share
 
     rows = [[name, *(cell(row, key) for key in spans)] for name, row in summary["agents"].items()]
+    has_scores = all(row["score"] is not None and row["share_of_bound"] is None for row in summary["agents"].values())
+    for cells, row in zip(rows, summary["agents"].values(), strict=True):
+        cells += [f"{row['score']:.3f}"] if has_scores else []
     source = "Replayed" if summary["replayed"] else "Simulated"
     title = f"{source}: {summary['problem']}; {n_steps} steps, {len(summary['seeds'])} seed(s). Reward per step ± s.e."
-    display.table(title, ["agent", *spans.values()], rows)
-    if bound is not None:
+    display.table(title, ["agent", *spans.values(), *["score"] * has_scores], rows)
+    if has_scores:
+        display.say("The score is the share of the way from random contact to true Whittle, over the whole run.")
+    elif bound is not None:
         display.say(f"In brackets: the share of the upper bound, {bound:.3f} per step.")
     _show_notes(summary)
 

@@ -1,6 +1,7 @@
 """Several agents on the same instances."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,36 +11,44 @@ import numpy as np
 from rmab_agents import storage
 from rmab_agents.agents.core.recorder import bound_of
 from rmab_agents.experiments import instances, roster
-from rmab_agents.experiments.instances import EnvMaker
+from rmab_agents.experiments.instances import Family
 from rmab_agents.experiments.results import Comparison
-from rmab_agents.experiments.runs import Runner, Task
+from rmab_agents.experiments.runs import Key, Run, Runner, Task
+from rmab_agents.experiments.sweeps import Point, Sweep, points_of
 from rmab_gym import checks
-from rmab_gym.problem import has_dynamics, redraws
+from rmab_gym.checks import Array
+from rmab_gym.problem import Problem, has_dynamics, redraws, rules_of
+
+_BUDGET, _FRUGAL = "rollout/budget_used", 0.9
 
 
 def compare(
-    env: str | gym.Env[Any, Any] | EnvMaker = "RMAB-CRE-v0",
+    env: str | gym.Env[Any, Any] | Problem | Family = "RMAB-CRE-v0",
     agents: Sequence[Any] | Mapping[str, Any] = roster.DEFAULT_AGENTS,
     *,
     steps: int | None = None,
     seeds: int | Sequence[int] = 5,
+    sweep: Mapping[str, Sequence[Any]] | Sequence[Point] | None = None,
+    deterministic: bool = False,
     jobs: int = 1,
     scheduler: str | None = None,
     out: storage.PathLike | None = None,
     ppo_steps: int = 50_000,
     progress_bar: bool = False,
     **env_keywords: Any,
-) -> Comparison:
-    """Run every agent on the same instances, once per seed.
+) -> Any:
+    """Run every agent on the same instances, once per seed. The result is a `Comparison`, or with `sweep` a `Sweep`.
 
     Args:
-        env: an id or a family, made with `env_keywords` and each seed as its `instance_seed`; an env, whose arms serve
-            every seed; or a function from a seed to an env.
+        env: an id or a family, made with `env_keywords` and each seed as its `instance_seed`; an env or a `Problem`,
+            whose arms serve every seed; or a family of your own: a function from a seed and `env_keywords` to either.
         agents: a list, or a mapping from labels. Each is a name (rb-stein, rb-stein-paper, whittle, myopic,
-            round-robin, random, lp-update, uc-whittle, wiql, ppo), a class or function of `(env, seed=...)`, or any
-            object with `predict`.
+            round-robin, random, lp-update, uc-whittle, wiql, neural-index, ppo), a class or function of
+            `(env, seed=...)`, or any object with `predict`.
         steps: the default is 1,000, or all of a replay.
         seeds: how many, counted from 0, or which.
+        sweep: values of env keywords, as in {"n_arms": [10, 50]}: every combination. Or a list of points.
+        deterministic: is passed to each agent's `predict`.
         jobs: local processes, −1 for one per core.
         scheduler: the address of a Dask scheduler to run on instead.
         out: a folder for the plot, the CSV files and the TensorBoard runs. Finished runs of named agents are
@@ -58,45 +67,116 @@ def compare(
     entrants = roster.labelled(agents)
     if not seeds or not entrants or len(set(seeds)) < len(seeds):
         raise ValueError("give at least one agent and one seed, and no seed twice")
-    notes: list[str] = []
-    make_env = instances.env_maker(env, steps, env_keywords, notes)
-
-    bounds, tasks = [], {}
-    for seed in seeds:
-        instance = make_env(seed)
-        if redraws(instance):
-            raise ValueError("compare needs arms that stay the same through a run; give instance_seed a number")
-        steps = instances.run_length(instance, steps)
-        entrants = roster.able_to_run(entrants, instance, by_default=agents is roster.DEFAULT_AGENTS)
-        bounds.append(bound_of(instance))
-        for label, entrant in entrants.items():
-            tasks[label, seed] = Task(make_env, instances.identity(instance), entrant, seed, steps, ppo_steps)
-    runs = runner.run_all(tasks, notes)
-
-    for label, entrant in entrants.items():
-        if entrant == "ppo":
-            notes.append(f"{label} trained for {ppo_steps:,} steps before its run; RB-Stein learns within the run.")
-        if not has_dynamics(instance) and (entrant == "ppo" or getattr(entrant, "num_timesteps", 0)):
-            notes.append(_in_sample(label, is_sure=entrant == "ppo"))
-        notes += [f"{label}, seed {seed}: {text}." for seed in seeds for text in runs[label, seed].warnings][:1]
-    if has_dynamics(instance) and None in bounds:
-        notes.append("A wrapper changes the rewards, so they are not set against the upper bound.")
-    rewards = {label: np.stack([runs[label, seed].rewards for seed in seeds]) for label in entrants}
-    result = Comparison(
-        rewards, np.array(bounds, float), seeds, instances.title_of(instance), notes, not has_dynamics(instance)
-    )
+    trial = _Trial(env, entrants, agents is roster.DEFAULT_AGENTS, seeds, steps, ppo_steps, deterministic)
+    points = [{}] if sweep is None else points_of(sweep, env_keywords)
+    try:
+        setups = [trial.set_up(env_keywords | point) for point in points]  # so that a bad value fails before any run
+    except TypeError as error:
+        if not any(f"argument {name!r}" in str(error) for name in points[0]):
+            raise
+        raise ValueError(f"the env does not take all of {', '.join(points[0])}, which sweep names") from None
+    results = [setup.result(runner.run_all(setup.tasks, setup.notes)) for setup in setups]
+    result = results[0][0] if sweep is None else Sweep(points, [comparison for comparison, _ in results])
     if out is not None:
-        from rmab_agents.experiments.outputs import write_outputs
+        from rmab_agents.experiments import outputs
 
-        curves = {
-            label: {
-                tag: np.mean([runs[label, seed].curves[tag] for seed in seeds], axis=0)
-                for tag in runs[label, seeds[0]].curves
-            }
-            for label in entrants
-        }
-        write_outputs(result, curves, Path(out))
+        if isinstance(result, Sweep):
+            outputs.write_sweep(result, Path(out))
+        else:
+            outputs.write_outputs(*results[0], Path(out))
     return result
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """What all the points of a sweep share."""
+
+    env: Any
+    entrants: dict[str, Any]
+    by_default: bool
+    seeds: list[int]
+    steps: int | None
+    ppo_steps: int
+    deterministic: bool
+
+    def set_up(self, keywords: dict[str, Any]) -> "_Setup":
+        notes: list[str] = []
+        make_env, bounds, tasks = instances.env_maker(self.env, self.steps, keywords, notes), [], {}
+        for seed in self.seeds:
+            instance = make_env(seed)
+            if redraws(instance):
+                raise ValueError("compare needs arms that stay the same through a run; give instance_seed a number")
+            entrants = roster.able_to_run(self.entrants, instance, self.by_default)
+            bounds.append(bound_of(instance))
+            if seed == self.seeds[0]:
+                has_costs = has_dynamics(instance) and rules_of(instance).rewards.min() < 0
+                n_steps, players = instances.run_length(instance, self.steps), _with_references(entrants, has_costs)
+            for label, entrant in players.items():
+                given = make_env, instances.identity(instance), entrant, seed, n_steps, self.ppo_steps
+                tasks[label, seed] = Task(*given, deterministic=self.deterministic)
+        return _Setup(instance, entrants, players, self.seeds, bounds, tasks, notes)
+
+
+def _with_references(entrants: dict[str, Any], has_costs: bool) -> dict[str, Any]:
+    """Where rewards can be negative, a share of the bound says little, so the two ends of the suite's scale run too."""
+    named = [entrant for entrant in entrants.values() if isinstance(entrant, str)]
+    return entrants | {f"\0{name}": name for name in roster.REFERENCES if has_costs and name not in named}
+
+
+@dataclass(frozen=True)
+class _Setup:
+    """One comparison, ready to run. The `players` are the `entrants`, and any references."""
+
+    instance: gym.Env[Any, Any]
+    entrants: dict[str, Any]
+    players: dict[str, Any]
+    seeds: list[int]
+    bounds: list[float | None]
+    tasks: dict[Key, Task]
+    notes: list[str]
+
+    def result(self, runs: dict[Key, Run]) -> tuple[Comparison, dict[str, dict[str, Array]]]:
+        """With each agent's curves, as means over the seeds."""
+        of = {label: [runs[label, seed] for seed in self.seeds] for label in self.players}
+        rewards = {label: np.stack([run.rewards for run in own]) for label, own in of.items()}
+        curves = {label: _mean_curves(of[label]) for label in self.entrants}
+        notes, is_replay = self.notes + self._remarks(of, curves), not has_dynamics(self.instance)
+        obstacles = {
+            "A wrapper changes the rewards": None in self.bounds or any(run.has_other_rewards for run in runs.values()),
+            "Episodes ended inside the runs, and the arms were reset": any(run.has_resets for run in runs.values()),
+        }
+        causes = [cause for cause, holds in obstacles.items() if holds and not is_replay]
+        notes += [f"{cause}, so no reward is set against the long-run upper bound." for cause in causes]
+        bounds = np.full(len(self.seeds), np.nan) if causes else np.array(self.bounds, float)
+        ends = {
+            entrant: rewards[label].mean(axis=1) for label, entrant in self.players.items() if isinstance(entrant, str)
+        }
+        scale = np.stack([ends[name] for name in roster.REFERENCES]) if ends.keys() >= set(roster.REFERENCES) else None
+        shown = {label: rewards[label] for label in self.entrants}
+        return Comparison(shown, bounds, self.seeds, instances.title_of(self.instance), notes, is_replay, scale), curves
+
+    def _remarks(self, of: dict[str, list[Run]], curves: dict[str, dict[str, Array]]) -> list[str]:
+        notes = []
+        for label, entrant in self.entrants.items():
+            is_ppo = isinstance(entrant, str) and entrant == "ppo"
+            if is_ppo:
+                n_steps = self.tasks[label, self.seeds[0]].ppo_steps
+                notes.append(f"{label} trained for {n_steps:,} steps before its run; RB-Stein learns within the run.")
+            if not has_dynamics(self.instance) and (is_ppo or getattr(entrant, "num_timesteps", None)):
+                notes.append(_in_sample(label, is_sure=is_ppo))
+            pairs = zip(self.seeds, of[label], strict=True)
+            notes += [f"{label}, seed {seed}: {text}." for seed, run in pairs for text in run.warnings][:1]
+        used = {label: own[_BUDGET].mean() for label, own in curves.items() if _BUDGET in own}
+        if used and min(used.values()) < _FRUGAL < max(used.values()):
+            shares = ", ".join(f"{label} {share:.0%}" for label, share in used.items())
+            notes.append(f"The agents used unlike shares of the budget, which may explain their rewards: {shares}.")
+        return notes
+
+
+def _mean_curves(runs: list[Run]) -> dict[str, Array]:
+    """A figure that some run lacks in a step is NaN there."""
+    tags = dict.fromkeys(tag for run in runs for tag in run.curves)
+    return {tag: np.mean([run.curves.get(tag, np.nan * run.rewards) for run in runs], axis=0) for tag in tags}
 
 
 def _in_sample(label: str, is_sure: bool) -> str:

@@ -1,36 +1,47 @@
 """From what `compare` was given to an env for each seed, and what can be said of that env."""
 
 import copy
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from rmab_gym.env import BanditEnv, RestartEnv
 from rmab_gym.families import FAMILIES, RESTART_FAMILIES
-from rmab_gym.problem import has_dynamics, rules_of
+from rmab_gym.problem import Problem, has_dynamics, rules_of
 from rmab_gym.replay import ReplayEnv
-from rmab_gym.wrappers import DiscreteActions, TopScores
 
 Env = gym.Env[Any, Any]
 EnvMaker = Callable[[int], Env]
+#: A user's family of arms: from a seed and keywords to an env or a problem.
+Family = Callable[..., Env | Problem]
 
 DEFAULT_ENV, DEFAULT_STEPS = "RMAB-CRE-v0", 1000
 _SIMULATION_KEYWORDS = ("n_arms", "n_states", "family", "unlabeled_prob", "contact_prob")
 
 
-def env_maker(env: str | Env | EnvMaker, steps: int | None, keywords: dict[str, Any], notes: list[str]) -> EnvMaker:
+def env_maker(
+    env: str | Env | Problem | Family, steps: int | None, keywords: dict[str, Any], notes: list[str]
+) -> EnvMaker:
     if "replay" in keywords:
         if env != DEFAULT_ENV or keywords.keys() & _SIMULATION_KEYWORDS:
             raise ValueError("--replay gives the arms, so leave out --env, --model and the flags that describe them")
         env, keywords = _replay_env(notes, **keywords), {}
+    if env == DEFAULT_ENV and callable(keywords.get("family")):
+        env, keywords = keywords["family"], {name: value for name, value in keywords.items() if name != "family"}
+    if isinstance(env, Problem):
+        env, keywords = "RMAB-v0", {"problem": env} | keywords
+    if callable(env):
+        return partial(_draw, env, keywords, steps or DEFAULT_STEPS)
     if not isinstance(env, str):
         if keywords:
             raise ValueError(
                 f"{', '.join(keywords)} can be given only with an env id, not with an env that is already made"
             )
-        return partial(_copy, env) if isinstance(env, gym.Env) else env
+        return partial(_copy, env)
     if env in FAMILIES:
         if "family" in keywords:
             raise ValueError(f"the env {env!r} is a family already; leave out family={keywords['family']!r}")
@@ -58,11 +69,22 @@ def run_length(env: Env, steps: int | None) -> int:
 
 def without_adapters(env: Env) -> Env:
     """`env` with the spaces that our agents use. Its other wrappers stay, and it is changed in place."""
-    if isinstance(env, DiscreteActions | TopScores | gym.wrappers.FlattenObservation):
-        return without_adapters(env.env)
-    if isinstance(env, gym.Wrapper):
-        env.env = without_adapters(env.env)
-    return env
+    if not isinstance(env, gym.Wrapper):
+        return env
+    is_adapter = _is_adapter(env)
+    env.env = without_adapters(env.env)
+    return env.env if is_adapter else env
+
+
+def _is_adapter(env: gym.Wrapper[Any, Any, Any, Any]) -> bool:
+    """Whether this very wrapper changes the actions' space, or the observation's beyond adding keys."""
+    outer, inner = env.observation_space, env.env.observation_space
+    only_adds = (
+        isinstance(outer, gym.spaces.Dict)
+        and isinstance(inner, gym.spaces.Dict)
+        and all(key in outer.spaces and outer[key].shape == space.shape for key, space in inner.items())
+    )
+    return env.action_space != env.env.action_space or not (only_adds or outer == inner)
 
 
 def identity(env: Env) -> Any:
@@ -100,6 +122,23 @@ def _replay_env(notes: list[str], replay: Any, rewards: Any = None, budget: int 
 def _make(spec: Any, keywords: dict[str, Any], seed: int) -> Env:
     keywords = {"instance_seed": seed, **keywords}
     return gym.make(spec, **keywords)
+
+
+def _draw(family: Family, keywords: dict[str, Any], n_steps: int, seed: int) -> Env:
+    """Keywords that the family does not take go to the env of its problem."""
+    takes = inspect.signature(family).parameters
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in takes.values())
+    own = {name: value for name, value in keywords.items() if takes_any or name in takes}
+    made = family(np.random.default_rng([seed, 3]) if next(iter(takes), "") == "rng" else seed, **own)
+    rest = {name: value for name, value in keywords.items() if name not in own}
+    if isinstance(made, Problem):
+        rest.setdefault("horizon", n_steps)
+        return gym.make("RMAB-v0", problem=made, **rest)
+    if not isinstance(made, gym.Env):
+        raise ValueError(f"a family must return an env or an rmab_gym.Problem, not a {type(made).__name__}")
+    if rest:
+        raise ValueError(f"the function that makes the env takes no {', '.join(rest)}; give it those parameters")
+    return made
 
 
 def _copy(env: Env, seed: int) -> Env:

@@ -1,103 +1,159 @@
-"""The files that a comparison or the suite leaves: a plot, two tables, and a comparison's TensorBoard runs."""
+"""The files that a comparison, a sweep or the suite leaves."""
 
+import csv
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from rmab_agents import exports
 from rmab_agents.agents.core.recorder import Recorder, make_logger, record_curves
-from rmab_agents.experiments.results import Comparison, SuiteResult
+from rmab_agents.experiments import figures
+from rmab_agents.experiments.results import SPANS, Comparison, SuiteResult
+from rmab_agents.experiments.sweeps import Point, Sweep, shown
+from rmab_agents.storage import atomic_file
 from rmab_gym.checks import Array
+
+_COLUMNS = ("reward", "stderr", "share_of_bound", "share_stderr", "upper_bound", "whole_run", "first_100", "score")
+_TEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+    "[": "{[}",
+    "*": "{*}",
+}
 
 
 def write_outputs(result: Comparison, curves: dict[str, dict[str, Array]], folder: Path) -> None:
     """`curves` has each agent's figures other than its rewards, by TensorBoard tag."""
-    summary = result.to_dict()
-    columns = ["reward", "stderr", "share_of_bound", "share_stderr", "upper_bound", "whole_run", "first_100"]
-    rows = [[name, *((row | summary)[c] for c in columns)] for name, row in summary["agents"].items()]
-    exports.write_table(folder / "summary.csv", ["agent", *columns], rows)
+    _remove_earlier_curves(folder)
+    _write_tables([({}, result)], folder)
     means = {name: rewards.mean(axis=0) for name, rewards in result.rewards.items()}
-    steps = range(1, summary["steps"] + 1)
+    steps = range(1, result.to_dict()["steps"] + 1)
     exports.write_table(folder / "curves.csv", ["step", *means], zip(steps, *means.values(), strict=True))
-    exports.write_png(folder / "rewards.png", _figure(result))
-    for name, rewards in means.items():
-        _write_curves(folder / "tensorboard", name, rewards, curves[name], summary["upper_bound"])
+    figures.save(folder / "rewards", figures.of_a_comparison(result))
+    for (label, rewards), name in zip(means.items(), _run_names(list(means)), strict=True):
+        logger, recorder = make_logger(folder / "tensorboard", name, number=1), Recorder()
+        for step, reward in enumerate(rewards, 1):
+            recorder.record(logger, float(reward), result.bound, done=step == len(rewards))
+            record_curves(logger, {tag: float(curve[step - 1]) for tag, curve in curves[label].items()})
+            logger.dump(step)
+        logger.close()
 
 
-def _write_curves(folder: Path, name: str, rewards: Array, curves: dict[str, Array], bound: float | None) -> None:
-    """The same comparison again replaces its curves, as it does its tables."""
-    name = re.sub(r"[^\w-]", "-", name)
-    earlier = list(folder.glob(f"{name}_1/events.out.tfevents.*"))
-    logger, recorder = make_logger(folder, name, number=1), Recorder()
-    for step, reward in enumerate(rewards, 1):
-        recorder.record(logger, float(reward), bound, done=step == len(rewards))
-        record_curves(logger, {tag: float(curve[step - 1]) for tag, curve in curves.items()})
-        logger.dump(step)
-    logger.close()
-    for path in earlier:
-        path.unlink()
+def write_sweep(sweep: Sweep, folder: Path) -> None:
+    _remove_earlier_curves(folder)
+    _write_tables(list(zip(map(shown, sweep.points), sweep.comparisons, strict=True)), folder)
+    figures.save(folder / "sweep", figures.of_a_sweep(sweep))
 
 
-def _figure(result: Comparison) -> Figure:
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
-    recent, lost = figure.subplots(1, 2)
-    for name, rewards in result.rewards.items():
-        n_seeds, n_steps = rewards.shape
-        steps, window = np.arange(1, n_steps + 1), max(1, n_steps // 20)
-        totals = np.cumsum(np.pad(rewards.mean(axis=0), (1, 0)))
-        smooth = (totals[window:] - totals[:-window]) / window
-        (line,) = recent.plot(steps[window - 1 :], smooth, label=exports.literal(name), linewidth=1.4)
-        regret = np.cumsum(rewards if result.bound is None else result.bounds[:, None] - rewards, axis=1)
-        mean, error = regret.mean(axis=0), regret.std(axis=0, ddof=min(1, n_seeds - 1)) / np.sqrt(n_seeds)
-        lost.plot(steps, mean, color=line.get_color(), linewidth=1.4)
-        lost.fill_between(steps, mean - error, mean + error, color=line.get_color(), alpha=0.2, linewidth=0)
-    if result.bound is not None:
-        recent.axhline(result.bound, color="black", linestyle="--", linewidth=1, label="upper bound")
-    recent.set(xlabel="step", ylabel=f"reward per step (mean of the last {window})")
-    total = "reward so far" if result.bound is None else "regret against the bound"
-    lost.set(xlabel="step", ylabel=f"{total} (± standard error)")
-    for axes in (recent, lost):
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside right center", frameon=False)
-    figure.suptitle(
-        f"{'Replayed' if result.replayed else 'Simulated'}: {result.title}, mean of {n_seeds} seed{'s' * (n_seeds > 1)}"
+def _run_names(labels: list[str]) -> list[str]:
+    """A folder's name for each, which differs from the others on any file system."""
+    names: list[str] = []
+    for label in labels:
+        name = re.sub(r"[^\w-]", "-", label)[:100]
+        while name.casefold() in map(str.casefold, names):
+            name += "-"
+        names.append(name)
+    return names
+
+
+def _remove_earlier_curves(folder: Path) -> None:
+    """Those of the last comparison in `folder`, as its table names them. Any other runs there are the user's."""
+    if not (folder / "curves.csv").is_file():
+        return
+    with (folder / "curves.csv").open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        labels = [label.removeprefix("'") for label in next(csv.reader(file), [])[1:]]
+    for run in (folder / "tensorboard" / f"{name}_1" for name in _run_names(labels)):
+        for path in run.glob("events.out.tfevents.*"):
+            path.unlink()
+        if run.is_dir() and not any(run.iterdir()):
+            run.rmdir()
+
+
+def _write_tables(results: list[tuple[Point, Comparison]], folder: Path) -> None:
+    """A row of each starts with the swept values, if there are any."""
+    swept, means, each, differences, printed = list(results[0][0]), [], [], [], []
+    for point, result in results:
+        summary = result.to_dict()
+        for label, row in summary["agents"].items():
+            start = [*point.values(), label]
+            means.append([*start, *((summary | row)[column] for column in _COLUMNS)])
+            by_seed = zip(result.seeds, *result.by_seed(label).values(), result.bounds, strict=True)
+            each += [[*start, *(None if np.isnan(value) else value for value in values)] for values in by_seed]
+            if label != summary["baseline"]:
+                differences += [
+                    [*start, summary["baseline"], span, *row["difference"][span].values()] for span in SPANS
+                ]
+            printed.append([*(_tex(str(cell)) for cell in start), *_printed(row, label != summary["baseline"])])
+    exports.write_table(folder / "summary.csv", [*swept, "agent", *_COLUMNS], means)
+    exports.write_table(folder / "seeds.csv", [*swept, "agent", "seed", *SPANS, "upper_bound"], each)
+    exports.write_table(
+        folder / "differences.csv", [*swept, "agent", "less", "span", "mean", "lower", "upper"], differences
     )
-    return figure
+    header = [
+        *map(_tex, swept),
+        "agent",
+        "whole run",
+        "second half",
+        "share of bound",
+        "score",
+        f"less {_tex(summary['baseline'])}",
+    ]
+    source = "Replayed" if summary["replayed"] else "Simulated"
+    comment = (
+        f"{source}. Reward per step, with standard errors over {len(summary['seeds'])} seed(s). The last column is the"
+        " paired difference over the whole run, with a 90% interval."
+    )
+    _write_tex(folder / "table.tex", header, printed, len(swept) + 1, comment)
+
+
+def _printed(row: dict[str, Any], has_difference: bool) -> list[str]:
+    def cell(key: str, error: str) -> str:
+        return (
+            "" if row[key] is None else f"${row[key]:.3f}" + ("$" if row[error] is None else f" \\pm {row[error]:.3f}$")
+        )
+
+    mean, lower, upper = row["difference"]["whole_run"].values()
+    difference = f"${mean:+.3f}$" + ("" if lower is None else f" $[{lower:+.3f}, {upper:+.3f}]$")
+    errors = {
+        "whole_run": "whole_run_stderr",
+        "reward": "stderr",
+        "share_of_bound": "share_stderr",
+        "score": "score_stderr",
+    }
+    return [*(cell(*pair) for pair in errors.items()), difference * has_difference]
+
+
+def _write_tex(path: Path, header: list[str], rows: list[list[str]], n_labels: int, comment: str) -> None:
+    """A plain tabular, which needs no package. Empty columns are left out."""
+    kept = [column for column in range(len(header)) if column < n_labels or any(row[column] for row in rows)]
+    top, *body = (" & ".join(row[column] for column in kept) + r" \\" for row in (header, *rows))
+    opening = rf"\begin{{tabular}}{{{'l' * n_labels}{'r' * (len(kept) - n_labels)}}}"
+    lines = f"% {comment}", opening, r"\hline", top, r"\hline", *body, r"\hline", r"\end{tabular}", ""
+    with atomic_file(path) as file:
+        file.write("\n".join(lines).encode())
+
+
+def _tex(text: str) -> str:
+    return "".join(
+        _TEX.get(letter, f"\\{letter}" if letter in "&%$#_{}" else letter) for letter in " ".join(text.split())
+    )
 
 
 def write_suite(result: SuiteResult, folder: Path) -> None:
     summary = result.to_dict()
     rows = [
-        [label, kind, n_problems, *figures["score"][kind].values(), *figures["difference"][kind].values()]
-        for label, figures in summary["agents"].items()
+        [label, kind, n_problems, *found["score"][kind].values(), *found["difference"][kind].values()]
+        for label, found in summary["agents"].items()
         for kind, n_problems in summary["problems"].items()
     ]
     columns = [f"{measure}{end}" for measure in ("score", "difference") for end in ("", "_lower", "_upper")]
     exports.write_table(folder / "scores.csv", ["agent", "contact", "problems", *columns], rows)
     each = ([*facts.values(), *scores] for facts, *scores in zip(result.problems, *result.scores.values(), strict=True))
     exports.write_table(folder / "problems.csv", [*result.problems[0], *result.scores], each)
-    exports.write_png(folder / "scores.png", _suite_figure(result))
-
-
-def _suite_figure(result: SuiteResult) -> Figure:
-    kinds, agents = result.kinds, result.to_dict()["agents"]
-    figure = Figure(figsize=(11, 1.7 + 0.45 * len(agents)), layout="constrained")
-    panels = figure.subplots(1, len(kinds), sharex=True, sharey=True)
-    for axes, (kind, which) in zip(panels, kinds.items(), strict=True):
-        for row, (label, figures) in enumerate(agents.items()):
-            mean, lower, _ = figures["score"][kind].values()
-            scores, colour = result.scores[label][which].clip(-2, 2), f"C{row}"
-            axes.scatter(scores, row + np.linspace(-0.25, 0.25, len(scores)), 9, colour, alpha=0.35, linewidths=0)
-            reach = None if lower is None else mean - lower
-            axes.errorbar(mean, row, xerr=reach, fmt="o", color="black", markerfacecolor=colour, capsize=3)
-        for end in (0, 1):
-            axes.axvline(end, color="grey", linewidth=0.8, zorder=0)
-        axes.set_title(f"{'all' if kind == 'all' else f'contact: {kind}'} ({which.sum()})")
-        axes.spines[["top", "right"]].set_visible(False)
-    panels[0].set_yticks(range(len(agents)), [exports.literal(label) for label in agents])
-    panels[0].set_ylim(len(agents) - 0.5, -0.5)
-    figure.suptitle(f"Simulated: problems drawn from seed {result.seed}. Means with 90% intervals, and a dot for each")
-    figure.supxlabel("share of the way from random to true Whittle (dots are held within ±2)", size="medium")
-    return figure
+    figures.save(folder / "scores", figures.of_the_suite(result))

@@ -9,6 +9,9 @@ import scipy.stats
 from rmab_gym.checks import Array
 from rmab_gym.problem import CONTACTS
 
+#: The parts of a run that are scored. "reward" is its second half.
+SPANS = ("whole_run", "first_100", "reward")
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -19,6 +22,7 @@ class Comparison:
         bounds: `[seeds]`, each instance's upper bound per step. It is NaN where there is none, as in a replay.
         notes: what a reader of the figures should know.
         replayed: whether the rewards are those of a real panel. Otherwise they are simulated.
+        scale: `[2, seeds]`, the whole run's reward per step of random contact and of true Whittle, if both were run.
     """
 
     rewards: dict[str, Array]
@@ -27,6 +31,13 @@ class Comparison:
     title: str
     notes: list[str]
     replayed: bool = False
+    scale: Array | None = None
+
+    def by_seed(self, label: str) -> dict[str, Array]:
+        """An agent's reward per step in each of the `SPANS`, `[seeds]`."""
+        rewards = self.rewards[label]
+        parts = rewards, rewards[:, :100], rewards[:, rewards.shape[1] // 2 :]
+        return {span: part.mean(axis=1) for span, part in zip(SPANS, parts, strict=True)}
 
     @property
     def bound(self) -> float | None:
@@ -35,14 +46,15 @@ class Comparison:
     def to_dict(self) -> dict[str, Any]:
         """Rewards per step. `reward` and its share are of the second half.
 
-        Standard errors are over seeds, and None for one seed.
+        `score` is the share of the way from random contact to true Whittle, over the whole run. `difference` is from
+        the `baseline`, the first agent, paired by seed, with a 90% interval. Errors are None for one seed.
         """
-        agents = {}
+        agents, baseline = {}, next(iter(self.rewards))
+        lead = 0 if self.scale is None else np.diff(self.scale, axis=0).mean()
         for name, rewards in self.rewards.items():
             n_steps = rewards.shape[1]
-            late, whole, early = (
-                rewards[:, span].mean(axis=1) for span in (np.s_[n_steps // 2 :], np.s_[:], np.s_[:100])
-            )
+            whole, early, late = (found := self.by_seed(name)).values()
+            scores = (whole - self.scale[0]) / lead if self.scale is not None and lead > 0 else None
             # A long-run bound that a whole run passes by half says nothing of runs this short.
             has_share = self.bounds.min() > 0 and whole.mean() < 1.5 * self.bounds.mean()
             agents[name] = {
@@ -54,8 +66,17 @@ class Comparison:
                 "whole_run_stderr": _standard_error(whole),
                 "first_100": float(early.mean()),
                 "first_100_stderr": _standard_error(early),
+                "score": None if scores is None else float(scores.mean()),
+                "score_stderr": None if scores is None else _standard_error(scores),
+                "difference": {span: _interval(found[span] - first) for span, first in self.by_seed(baseline).items()},
             }
-        facts = {"steps": n_steps, "burn_in": n_steps // 2, "seeds": self.seeds, "notes": self.notes}
+        facts = {
+            "steps": n_steps,
+            "burn_in": n_steps // 2,
+            "seeds": self.seeds,
+            "baseline": baseline,
+            "notes": self.notes,
+        }
         return {"upper_bound": self.bound, "agents": agents, "problem": self.title, "replayed": self.replayed, **facts}
 
 

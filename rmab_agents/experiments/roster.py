@@ -5,6 +5,8 @@ import random
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
+from itertools import chain, count
 from typing import Any
 
 import gymnasium as gym
@@ -18,19 +20,27 @@ from rmab_gym import checks
 from rmab_gym.problem import has_dynamics, problem_of
 
 DEFAULT_AGENTS = ("rb-stein", "rb-stein-paper", "whittle", "myopic", "round-robin", "random")
-AGENTS = (*DEFAULT_AGENTS, "lp-update", "uc-whittle", "wiql", "ppo")
+AGENTS = (*DEFAULT_AGENTS, "lp-update", "uc-whittle", "wiql", "neural-index", "ppo")
+#: The two ends of the scale of scores.
+REFERENCES = ("random", "whittle")
 ORACLES = ("whittle", "myopic", "lp-update")
 
 _GLOBAL_STREAMS = threading.Lock()
 
 
 @contextmanager
-def own_global_streams() -> Iterator[None]:
-    """PPO seeds and draws from process-wide generators. Keep other threads' runs off them, and put them back."""
+def own_global_streams(seed: int) -> Iterator[None]:
+    """Seed the process-wide generators for one run, keep other threads' runs off them, and put them back."""
     import torch
 
-    with _GLOBAL_STREAMS, torch.random.fork_rng(devices=[]):
+    devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    with _GLOBAL_STREAMS, torch.random.fork_rng(devices=list(devices)):
         before = random.getstate(), np.random.get_state()  # noqa: NPY002
+        own = int(np.random.SeedSequence([seed, 1]).generate_state(1)[0])  # apart from the env's stream
+        random.seed(own)
+        np.random.seed(own)  # noqa: NPY002
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[number] for number in devices)):
+            generator.manual_seed(own)
         try:
             yield
         finally:
@@ -39,16 +49,46 @@ def own_global_streams() -> Iterator[None]:
 
 
 def labelled(agents: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any]:
-    if isinstance(agents, Mapping):
-        entrants = dict(agents)
-    else:
-        listed = [name.strip() for name in agents.split(",")] if isinstance(agents, str) else agents
-        entrants = {a if isinstance(a, str) else getattr(a, "__qualname__", type(a).__name__): a for a in listed}
-        if len(entrants) < len(listed):
-            raise ValueError("two agents have the same name; list each once, or pass a dict of labels to agents")
-    for label, entrant in entrants.items():
+    """A label that is taken gets a number."""
+    listed = [name.strip() for name in agents.split(",")] if isinstance(agents, str) else agents
+    entrants: dict[str, Any] = {}
+    for name, entrant in listed.items() if isinstance(listed, Mapping) else ((_name_of(one), one) for one in listed):
+        labels = chain([str(name)], (f"{name} ({number})" for number in count(2)))
+        label = next(label for label in labels if label not in entrants)
         _check_entrant(label, entrant)
+        entrants[label] = _Policy(entrant) if _is_sb3(entrant) else entrant
     return entrants
+
+
+def _name_of(entrant: Any) -> str:
+    if isinstance(entrant, partial):
+        return _name_of(entrant.func)
+    return entrant if isinstance(entrant, str) else getattr(entrant, "__qualname__", type(entrant).__name__)
+
+
+def _is_sb3(agent: Any) -> bool:
+    return all(hasattr(agent, name) for name in ("policy", "get_vec_normalize_env")) and not hasattr(agent, "observe")
+
+
+class _Policy:
+    """What a Stable-Baselines3 model needs in order to act, which can be copied and sent to another process."""
+
+    def __init__(self, model: Any) -> None:
+        self._model, self._normaliser = copy.copy(model), copy.copy(model.get_vec_normalize_env())
+        self.num_timesteps = model.num_timesteps
+        for name in ("env", "_vec_normalize_env", "_logger", "replay_buffer", "rollout_buffer"):
+            setattr(self._model, name, None)
+
+    def copy_for(self, seed: int) -> "_Policy":
+        twin = copy.copy(self)
+        twin._model = _reseeded(copy.copy(self._model), seed)
+        return twin
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
+    ) -> Any:
+        shown = observation if self._normaliser is None else self._normaliser.normalize_obs(observation)
+        return self._model.predict(shown, state=state, episode_start=episode_start, deterministic=deterministic)
 
 
 def _check_entrant(name: str, entrant: Any) -> None:
@@ -71,7 +111,8 @@ def build(entrant: Any, env: gym.Env[Any, Any], seed: int, ppo_steps: int) -> An
     if isinstance(entrant, str):
         return _trained_ppo(env, seed, ppo_steps) if entrant == "ppo" else _named(entrant)(env, seed=seed)
     if isinstance(entrant, type) or not hasattr(entrant, "predict"):
-        return entrant(env, seed=seed)
+        agent = entrant(env, seed=seed)
+        return _Policy(agent).copy_for(seed) if _is_sb3(agent) else agent
     return _copy_for(entrant, env, seed)
 
 
@@ -80,6 +121,10 @@ def _named(name: str) -> Any:
         from rmab_agents.agents.rb_stein.stein import RBStein
 
         return RBStein if name == "rb-stein" else RBStein.paper
+    if name == "neural-index":
+        from rmab_agents.agents.neural import NeuralIndexAgent
+
+        return NeuralIndexAgent
     return {
         "whittle": baselines.WhittleAgent,
         "myopic": baselines.MyopicAgent,
@@ -94,16 +139,32 @@ def _named(name: str) -> Any:
 def _copy_for(agent: Any, env: gym.Env[Any, Any], seed: int) -> Any:
     if isinstance(agent, Agent):
         return agent.copy_for(env, seed)
-    if hasattr(agent, "policy") and hasattr(agent, "get_env") and not hasattr(agent, "observe"):
-        return agent  # Stable-Baselines3's predict keeps nothing, and its models hold open files
+    if isinstance(agent, _Policy):
+        return agent.copy_for(seed)
     try:
-        return copy.deepcopy(agent)
+        return _reseeded(copy.deepcopy(agent), seed)
     except (TypeError, RuntimeError) as error:
         if hasattr(agent, "observe"):
             raise ValueError(
                 f"a learner must be copied for each run ({error}); pass a function of (env, seed)"
             ) from error
         return agent
+
+
+def _reseeded(agent: Any, seed: int) -> Any:
+    """`agent`, a copy, with new generators in place of those among its attributes."""
+    import torch
+
+    for number, (name, value) in enumerate(list(getattr(agent, "__dict__", {}).items())):
+        own = int(np.random.SeedSequence([seed, 2, number]).generate_state(1)[0])
+        if isinstance(value, np.random.Generator):
+            vars(agent)[name] = np.random.default_rng(own)
+        elif isinstance(value, torch.Generator):
+            vars(agent)[name] = torch.Generator(value.device).manual_seed(own)
+        elif isinstance(value, np.random.RandomState | random.Random | gym.Space):
+            vars(agent)[name] = copy.deepcopy(value)
+            vars(agent)[name].seed(own)
+    return agent
 
 
 def _trained_ppo(env: gym.Env[Any, Any], seed: int, n_steps: int) -> Any:

@@ -1,6 +1,10 @@
 """Runs of agents on instances: one, or many on processes or a cluster, with a folder that keeps the finished ones."""
 
 import hashlib
+import multiprocessing
+import os
+import threading
+import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
@@ -20,7 +24,7 @@ from rmab_agents import storage
 from rmab_agents.agents.core.base import Agent
 from rmab_agents.agents.core.loop import play
 from rmab_agents.agents.core.planned import PlannedAgent
-from rmab_agents.agents.core.recorder import curves_of
+from rmab_agents.agents.core.recorder import curves_of, is_paid_as_it_is
 from rmab_agents.experiments import instances, roster
 from rmab_agents.experiments.expectation import expected_rewards
 from rmab_agents.experiments.instances import EnvMaker
@@ -30,6 +34,7 @@ from rmab_gym.problem import problem_of
 
 #: An agent's label and the number of an instance.
 Key = tuple[str, int]
+_FACTS = ("warnings", "has_resets", "has_other_rewards")
 
 
 class Task(NamedTuple):
@@ -47,12 +52,17 @@ class Task(NamedTuple):
     n_steps: int
     ppo_steps: int
     n_expected: int = 0
+    deterministic: bool = False
 
 
 class Run(NamedTuple):
+    """`has_resets` and `has_other_rewards` each mean that the arms' long-run bound does not apply."""
+
     rewards: Array
     curves: dict[str, Array]  # by TensorBoard tag, each `[steps]`
     warnings: list[str]
+    has_resets: bool = False
+    has_other_rewards: bool = False
 
 
 def run_once(task: Task) -> Run:
@@ -63,20 +73,27 @@ def run_once(task: Task) -> Run:
     maker = entrant.func if isinstance(entrant, partial) else entrant
     if isinstance(maker, str | Agent) or (isinstance(maker, type) and issubclass(maker, Agent)):
         env = instances.without_adapters(env)
-    with one_thread(), roster.own_global_streams() if entrant == "ppo" else nullcontext():
+    is_ours = isinstance(entrant, str) and entrant != "ppo"  # and so has generators of its own
+    with one_thread(), nullcontext() if is_ours else roster.own_global_streams(task.seed):
         agent = roster.build(entrant, env, task.seed, task.ppo_steps)
+        if isinstance(agent, Agent):  # which only now shows, if a function made it
+            agent.env = env = instances.without_adapters(env)
         notes = agent.keep_warnings() if isinstance(agent, PlannedAgent) else []
         if task.n_expected:
             starts = (env.reset(seed=None if repeat else task.seed)[0] for repeat in range(task.n_expected))
-            episodes = (play(agent, env, start, task.n_steps) for start in starts)
+            episodes = (play(agent, env, start, task.n_steps, task.deterministic) for start in starts)
             return Run(
                 np.mean([list(expected_rewards(problem_of(env), steps)) for steps in episodes], axis=0), {}, notes
             )
-        rewards, figures = [], []
-        for step in play(agent, env, env.reset(seed=task.seed)[0], task.n_steps):
+        rewards, figures, ends, is_plain = [], [], [], True
+        for step in play(agent, env, env.reset(seed=task.seed)[0], task.n_steps, task.deterministic):
             rewards.append(step.reward)
-            figures.append(curves_of(agent, step) if isinstance(agent, Agent) else {})
-    return Run(np.array(rewards), {tag: np.array([one[tag] for one in figures]) for tag in figures[0]}, notes)
+            figures.append(curves_of(agent, step) | agent.take_recorded() if isinstance(agent, Agent) else {})
+            ends.append(step.done)
+            is_plain &= is_paid_as_it_is(env, step)
+    tags = dict.fromkeys(tag for one in figures for tag in one)
+    curves = {tag: np.array([one.get(tag, np.nan) for one in figures]) for tag in tags}
+    return Run(np.array(rewards), curves, notes, any(ends[:-1]), not is_plain)
 
 
 @dataclass(frozen=True)
@@ -105,7 +122,10 @@ class Runner:
                 runs[key] = run
                 if key in paths:
                     storage.save_archive(
-                        paths[key], "run", {"warnings": run.warnings}, {"rewards": run.rewards} | run.curves
+                        paths[key],
+                        "run",
+                        {name: getattr(run, name) for name in _FACTS},
+                        {"rewards": run.rewards} | run.curves,
                     )
         return runs
 
@@ -120,7 +140,9 @@ class Runner:
     def _workers(self) -> Iterator[joblib.Parallel]:
         """A `Parallel` that hands over each result as it finishes."""
         if self.scheduler is None:
-            yield joblib.Parallel(self.jobs, return_as="generator_unordered", batch_size=1)
+            yield joblib.Parallel(
+                self.jobs, return_as="generator_unordered", batch_size=1, initializer=_end_with_parent
+            )
             return
         try:
             from distributed import Client
@@ -136,6 +158,19 @@ class Runner:
             yield joblib.Parallel(-1, return_as="generator_unordered", batch_size=1)
 
 
+def _end_with_parent() -> None:
+    """In a worker. A parent that is killed has no chance to stop it."""
+    parent = getattr(multiprocessing.parent_process(), "pid", None)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if parent is not None and os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
 def _keyed_run(key: Key, task: Task) -> tuple[Key, Run]:
     return key, run_once(task)
 
@@ -146,7 +181,7 @@ def _load(path: Path) -> Run | None:
     try:
         with storage.load_archive(path, "run") as (facts, arrays):
             curves = {tag: curve for tag, curve in arrays.items() if tag != "rewards"}
-            return Run(storage.entry(arrays, "rewards", (None,)), curves, facts["warnings"])
+            return Run(storage.entry(arrays, "rewards", (None,)), curves, *(facts[name] for name in _FACTS))
     except ValueError:
         warnings.warn(f"{path} cannot be read, so that run is made again", RuntimeWarning, stacklevel=2)
         return None

@@ -15,8 +15,8 @@ from rmab_agents.experiments.runs import Runner, Task
 from rmab_gym import checks
 
 DEFAULT_AGENTS = ("rb-stein", "rb-stein-paper", "myopic", "round-robin")
-# The two ends of the scale. Every share on a problem rests on them, so each is the mean of several runs.
-_REFERENCES, _N_REFERENCE_RUNS = ("random", "whittle"), 4
+# Every share on a problem rests on the two references, so each is the mean of several runs.
+_N_REFERENCE_RUNS = 4
 # A problem is scored if true Whittle leads random by this much a contact. Rewards run from 0 to 1.
 _LEAST_LEAD = 0.02
 
@@ -57,12 +57,12 @@ def bench(
 
     # A run is known by its agent's name or position, so that no label of the user's is taken for a reference.
     names = [one if isinstance(one, str) else str(position) for position, one in enumerate(entrants.values())]
-    players = dict(zip([*_REFERENCES, *names], [*_REFERENCES, *entrants.values()], strict=True))
+    players = dict(zip([*roster.REFERENCES, *names], [*roster.REFERENCES, *entrants.values()], strict=True))
     drawn, tasks = [draw_problem(seed, number) for number in range(problems)], {}
     for number, one in enumerate(drawn):
         run_seed = int(np.random.SeedSequence([seed, number]).generate_state(1)[0] >> 1)
         for name, entrant in players.items():
-            n_runs = _N_REFERENCE_RUNS if name in _REFERENCES else 1
+            n_runs = _N_REFERENCE_RUNS if name in roster.REFERENCES else 1
             tasks[name, number] = Task(one.make_env, one.problem, entrant, run_seed, one.n_steps, ppo_steps, n_runs)
     notes: list[str] = []
     runs = runner.run_all(tasks, notes)

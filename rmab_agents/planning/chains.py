@@ -28,7 +28,8 @@ class HiddenArms(Arms):
         super().__init__((n_arms, n_origins * n_ages), np.ptp(np.stack([idle, paid]), axis=(0, 2, 3)))
         lasts = np.append(np.diff(ages), np.inf)
         # Measured from the long-run passive reward, values stay small however near 1 the discount is.
-        self._baseline = forecast.idle_mean[:, 0, -1]
+        # A huge penalty for a long wait is no such measure, since no good policy pays it.
+        self._baseline = np.maximum(forecast.idle_mean[:, 0, -1], np.minimum(idle, paid)[..., 0].min(axis=1))
         baseline = self._baseline[:, None, None]
 
         missed = _DISCOUNT * (1 - reach)

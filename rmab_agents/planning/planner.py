@@ -91,7 +91,7 @@ def index_table(
     gains = np.concatenate([part.gain for _, part in _subproblems(dynamics, ages, bias)])
     if callable(policy):
         gains = _ask(policy, gains, bias.believed(dynamics))
-    return IndexTable(gains, ages)
+    return IndexTable(gains, ages, may_idle=not callable(policy))  # the sign of a user's index need mean nothing
 
 
 def rough_ages(dynamics: Dynamics, budget: int, policy: Policy, lasts_a_step: bool = False) -> Array:

@@ -75,7 +75,10 @@ class Arms(ABC):
         for _ in range(_MOST_IMPROVEMENTS):
             evaluation = self.evaluate(self._policy)
             advantage = evaluation.marginal_reward - price * evaluation.marginal_work
-            better = np.where(self._policy, -advantage, advantage) > 1e-8 * self._scale[:, None]
+            # The rewards' range is no measure where a huge penalty is never paid.
+            size = np.abs(evaluation.marginal_reward) + np.abs(evaluation.reward_rate[:, None]) + abs(price)
+            least = 1e-8 * size.clip(1e-6 * self._scale[:, None], self._scale[:, None])
+            better = np.where(self._policy, -advantage, advantage) > least
             if not better.any():
                 break
             self._policy ^= better
@@ -132,7 +135,7 @@ class ObservedArms(Arms):
         self._equations[..., 0] = 1
         self._effect = self._equations[:, 0] - self._equations[:, 1]
         # No index depends on the rewards' offset, but rounding error would.
-        self._baseline = rewards.min(axis=(1, 2))
+        self._baseline = np.quantile(rewards, 0.5, axis=(1, 2), method="lower")
         rewards = rewards - self._baseline[:, None, None]
         self._payoffs = np.stack([rewards, np.broadcast_to([[0.0], [1.0]], rewards.shape)], axis=-1)
 
@@ -181,8 +184,7 @@ def whittle_indices(transitions: ArrayLike, rewards: ArrayLike, discount: float 
             f"transitions has shape {list(matrices.shape)} and rewards {list(payoffs.shape)};"
             " expected [..., 2, states, states] and [..., 2, states]"
         )
-    if not 0 < discount <= 1:
-        raise ValueError(f"discount must be above 0 and at most 1, not {discount!r}")
+    checks.discount(discount)
     batch = np.broadcast_shapes(matrices.shape[:-3], payoffs.shape[:-2])
     matrices = np.broadcast_to(matrices, (*batch, 2, n_states, n_states)).reshape(-1, 2, n_states, n_states)
     payoffs = np.broadcast_to(payoffs, (*batch, 2, n_states)).reshape(-1, 2, n_states)

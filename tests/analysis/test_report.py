@@ -141,7 +141,7 @@ def test_numbers_are_banded_and_small_groups_are_merged():
 
 def test_the_picture_has_a_title_no_boxes_and_no_curve_without_visits(filling, monkeypatch):
     figures = []
-    monkeypatch.setattr(picture, "write_png", lambda path, figure: figures.append(figure))
+    monkeypatch.setattr(picture, "write_figure", lambda path, figure: figures.append(figure))
     monkeypatch.setattr(exports, "_installed_fonts", list)
     picture.draw_fit("unused.png", *filling)
     (figure,) = figures
@@ -159,5 +159,5 @@ def test_a_letter_that_the_default_font_lacks_comes_from_another(tmp_path, monke
     figure = Figure()
     figure.suptitle(exports.legible("ℊ", "none"))
     with warnings.catch_warnings(action="error"):
-        exports.write_png(tmp_path / "a.png", figure)
+        exports.write_figure(tmp_path / "a.png", figure)
     assert len(figure.texts[0].get_fontfamily()) == 2

@@ -197,3 +197,29 @@ def test_both_renderings_show_what_was_seen():
 def test_the_env_needs_no_torch():
     code = "import sys, gymnasium; gymnasium.make('rmab_gym:RMAB-CRE-v0').reset(); sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("limit", [3, 1200])
+def test_max_episode_steps_sets_the_length_of_an_episode(limit):
+    keywords = {"n_arms": 2, "max_episode_steps": limit}
+    for env in (gym.make("RMAB-CRE-v0", **keywords), gym.make_vec("RMAB-CRE-v0", **keywords)):
+        env.reset(seed=0)
+        steps = [env.step(np.zeros(env.action_space.shape)) for _ in range(limit)]
+        assert np.flatnonzero([step[3] for step in steps]).tolist() == [limit - 1]
+        assert steps[-1][0] in env.observation_space
+
+
+@pytest.mark.parametrize("mode", gym.vector.AutoresetMode)
+def test_the_vector_env_resets_as_gymnasiums_own_does(mode):
+    keywords = {"num_envs": 2, "n_arms": 3, "horizon": 2}
+    ours = gym.make_vec("RMAB-v0", autoreset_mode=mode, **keywords)
+    theirs = gym.make_vec("RMAB-v0", vectorization_mode="sync", vector_kwargs={"autoreset_mode": mode}, **keywords)
+    for env in (ours, theirs):
+        env.reset(seed=0)
+    for _ in range(2 if mode is gym.vector.AutoresetMode.DISABLED else 5):
+        (obs, *_, ended, info), (expected, *_, should_end, wanted) = (
+            env.step(np.zeros((2, 3), int)) for env in (ours, theirs)
+        )
+        np.testing.assert_equal(*(list(one.pop("final_obs", ())) for one in (info, wanted)))
+        np.testing.assert_equal((obs, ended, info), (expected, should_end, wanted))
+    assert ours.metadata["autoreset_mode"] is mode

@@ -33,7 +33,7 @@ class Actor(ABC):
 
     @abstractmethod
     def act(self, observation: Observation, deterministic: bool) -> Array:
-        """The numbers of the arms to contact, for one observation: at most `budget` of them."""
+        """The numbers of the arms to contact, for one observation: at most `budget` of them. A mask will do."""
 
     def predict(
         self, observation: Mapping[str, Any], state: Any = None, episode_start: Any = None, deterministic: bool = False
@@ -47,6 +47,8 @@ class Actor(ABC):
         action = np.zeros(arrays["age"].shape, np.int8)
         for copy in np.ndindex(action.shape[:-1]):
             arms = np.asarray(self.act({key: value[copy] for key, value in arrays.items()}, deterministic))
+            if self._is_mask(arms):
+                arms = np.flatnonzero(arms)
             if arms.size and (arms.dtype.kind not in "iu" or arms.min() < 0 or arms.max() >= self.n_arms):
                 raise ValueError(f"act must return the numbers of arms, from 0 to {self.n_arms - 1}; got {arms!r:.80}")
             action[copy][arms.astype(int)] = 1
@@ -54,6 +56,12 @@ class Actor(ABC):
 
     def observe(self, obs: Mapping[str, Any], action: Any, reward: Any, next_obs: Mapping[str, Any]) -> None:  # noqa: B027
         """Learn from one step of your own loop. An agent with nothing to learn ignores it."""
+
+    def _is_mask(self, arms: Array) -> bool:
+        """A 0 or 1 for each arm could also be arms' numbers only if all of one or two arms may be contacted."""
+        if arms.shape != (self.n_arms,) or arms.dtype.kind not in "biuf" or not ((arms == 0) | (arms == 1)).all():
+            return False
+        return arms.dtype.kind in "bf" or self.budget < self.n_arms or sorted(arms) != list(range(self.n_arms))
 
     def _checked(self, observation: Mapping[str, Any]) -> Observation:
         if not isinstance(observation, Mapping) or "age" not in observation:

@@ -18,7 +18,9 @@ class Step(NamedTuple):
     info: dict[str, Any]
 
 
-def play(agent: Any, env: gym.Env[Any, Any], observation: Observation, n_steps: int) -> Iterator[Step]:
+def play(
+    agent: Any, env: gym.Env[Any, Any], observation: Observation, n_steps: int, deterministic: bool = False
+) -> Iterator[Step]:
     """Let `agent` act for `n_steps`. It needs only `predict`; if it has `observe`, it learns as it goes.
 
     A `predict` that takes a `state` gets back the one that it last returned, as in Stable-Baselines3.
@@ -26,7 +28,9 @@ def play(agent: Any, env: gym.Env[Any, Any], observation: Observation, n_steps: 
     observe, state, done = getattr(agent, "observe", None), None, True
     takes = inspect.signature(agent.predict).parameters
     for _ in range(n_steps):
-        memory = {"state": state, "episode_start": np.array([done])}
+        memory = {"state": state, "episode_start": np.array([done])} | (
+            {"deterministic": True} if deterministic else {}
+        )
         answer = agent.predict(observation, **{name: value for name, value in memory.items() if name in takes})
         action, state = (*answer, None)[:2] if isinstance(answer, tuple) else (answer, None)
         following, reward, terminated, truncated, info = env.step(action)

@@ -41,6 +41,11 @@ def _pays_as_it_is(env: gym.Env[Any, Any]) -> bool:
     return True
 
 
+def is_paid_as_it_is(env: gym.Env[Any, Any], step: Step) -> bool:
+    """Whether the reward of the step just taken is the arms' own. Any wrapper may have changed it."""
+    return step.reward == getattr(env.unwrapped, "last_reward", step.reward)
+
+
 def curves_of(agent: Any, step: Step) -> dict[str, float]:
     """By tag, the figures on one of our agents after `step`, other than its rewards."""
     return {"rollout/budget_used": min(1.0, np.count_nonzero(step.action) / agent.budget)} | agent.tensorboard_scalars()

@@ -1,6 +1,8 @@
 """Saving, loading and copying an agent."""
 
 import copy
+import functools
+import inspect
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,13 +15,55 @@ from rmab_agents.agents.core.training import Trainable
 from rmab_gym.checks import Array
 from rmab_gym.problem import rules_of
 
+_OWN = "own."
+
 
 class Saveable(Trainable):
     """An agent that can be written to a file. A subclass adds its own part through the hooks at the end."""
 
+    _our_attributes: frozenset[str] = frozenset()
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        """Note which attributes this package's constructors set, so that `get_state` can tell a user's own."""
+        super().__init_subclass__(**keywords)
+        if cls.__module__.startswith("rmab_agents."):
+            construct = cls.__init__
+
+            @functools.wraps(construct)
+            def noting(self: Saveable, *arguments: Any, **keywords: Any) -> None:
+                before = set(vars(self))
+                construct(self, *arguments, **keywords)
+                self._our_attributes |= vars(self).keys() - before
+
+            cls.__init__ = noting  # type: ignore[method-assign, assignment]
+
+    def get_state(self) -> dict[str, Any]:
+        """What a subclass of your own has learned, as arrays or numbers by name. `load` gives it to `set_state`.
+
+        By default it is every attribute that the subclass added. Override both if any is of another kind.
+        """
+        ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("rmab_agents."))
+        own = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in self._our_attributes and not hasattr(ours, name)
+        }
+        state = {name: value for name, value in own.items() if value is not None and not inspect.isroutine(value)}
+        for name, value in state.items():
+            if not isinstance(value, np.ndarray | np.generic | int | float | str):
+                raise ValueError(
+                    f"{type(self).__name__}.{name} is a {type(value).__name__}, which save would lose; give the class a"
+                    " get_state() that returns a dict of arrays, and a set_state(state) that takes it back"
+                )
+        return state
+
+    def set_state(self, state: dict[str, Array]) -> None:
+        for name, value in state.items():
+            setattr(self, name, value if value.ndim else value.item())
+
     def save(self, path: storage.PathLike) -> None:
         """Write all that the agent knows, and its random state, to an `.npz` file. The env is not saved."""
-        arrays = self._state()
+        arrays = self._state() | {f"{_OWN}{name}": _as_array(name, value) for name, value in self.get_state().items()}
         facts = {
             "agent": type(self).__name__,
             "problem": self._description(),
@@ -58,6 +102,8 @@ class Saveable(Trainable):
             agent = cls(env, **keywords)
             _require_same(path, facts["problem"], agent._description())
             agent._restore(arrays, changed)
+            if own := {name.removeprefix(_OWN): value for name, value in arrays.items() if name.startswith(_OWN)}:
+                agent.set_state(own)
             agent.num_timesteps = facts["num_timesteps"]
             agent._recorder.total, agent._recorder.regret = facts["totals"]
             agent.rng.bit_generator.state = facts["rng"]
@@ -79,6 +125,7 @@ class Saveable(Trainable):
         twin.set_env(env)
         for own, new in zip((twin.rng, twin._learning_rng), streams(seed), strict=True):
             own.bit_generator.state = new.bit_generator.state
+        twin._fixed_luck = twin.rng.random(self.n_arms)  # as a new agent with that seed would
         return twin
 
     def _meet_env(self) -> None:
@@ -102,6 +149,13 @@ class Saveable(Trainable):
     def _restore(self, arrays: dict[str, Array], changed: set[str]) -> None:
         """Take up a saved state. `changed` names the keywords that differ from the saved ones."""
         self._fixed_luck = storage.entry(arrays, "fixed_luck", (self.n_arms,))
+
+
+def _as_array(name: str, value: Any) -> Array:
+    array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+    if array.dtype.hasobject:
+        raise ValueError(f"get_state gave a {type(value).__name__} for {name!r}; a saved file holds only plain arrays")
+    return array
 
 
 def _found(path: storage.PathLike) -> storage.PathLike:

@@ -13,7 +13,7 @@ from rich.progress import track
 from rmab_agents import storage
 from rmab_agents.agents.core.acting import Actor
 from rmab_agents.agents.core.loop import Step, play
-from rmab_agents.agents.core.recorder import Recorder, bound_of, curves_of, make_logger, record_curves
+from rmab_agents.agents.core.recorder import Recorder, bound_of, curves_of, is_paid_as_it_is, make_logger, record_curves
 from rmab_gym import checks
 from rmab_gym.env import ContactEnv
 from rmab_gym.problem import rules_of
@@ -24,7 +24,8 @@ from rmab_gym.simulator import Observation
 class Trainable(Actor):
     """An actor that runs itself in its env, as Stable-Baselines3's algorithms do."""
 
-    logger: Any
+    _logger: Any = None
+    _has_own_logger = False
 
     def __init__(
         self,
@@ -40,6 +41,34 @@ class Trainable(Actor):
         self._observation: Observation | None = None
         self._recorder = Recorder()
         self._has_played = False  # in this env
+
+    @property
+    def logger(self) -> Any:
+        """Stable-Baselines3's. Outside `learn`, and unless one was set, it writes nowhere."""
+        if self._logger is None:
+            self._logger = make_logger(None, "")
+        return self._logger
+
+    @logger.setter
+    def logger(self, logger: Any) -> None:
+        self._logger = logger
+
+    def set_logger(self, logger: Any) -> None:
+        """Have `learn` write to `logger`, as from Stable-Baselines3's `configure`, in place of `tensorboard_log`."""
+        self._logger, self._has_own_logger = logger, True
+
+    def take_recorded(self) -> dict[str, float]:
+        """The numbers that were recorded on the logger since the last call."""
+        recorded = {} if self._logger is None else dict(getattr(self._logger, "name_to_value", {}))
+        if recorded:
+            self._logger.dump(self.num_timesteps)
+        return {
+            tag: float(value) for tag, value in recorded.items() if hasattr(value, "__float__") and np.ndim(value) == 0
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has no logger, whose files are open."""
+        return vars(self) | {"_logger": None, "_has_own_logger": False}
 
     def learn(
         self,
@@ -74,7 +103,7 @@ class Trainable(Actor):
         self._warn_of_repeats(total_timesteps)
         name = tb_log_name or type(self).__name__
         steps = play(self, self.env, self._observation, total_timesteps)
-        if self.tensorboard_log is not None or callback is not None or self.verbose:
+        if self.tensorboard_log is not None or callback is not None or self.verbose or self._has_own_logger:
             steps = self._with_reports(steps, total_timesteps, callback, log_interval, name)
         if progress_bar:
             steps = iter(track(steps, name, total=total_timesteps, console=Console(stderr=True)))
@@ -116,8 +145,9 @@ class Trainable(Actor):
         self, steps: Iterator[Step], total: int, callback: Any, interval: int | None, name: str
     ) -> Iterator[Step]:
         """`steps`, logged every `interval` and at each episode's end, until the callback returns False."""
-        self.logger = logger = make_logger(self.tensorboard_log, name, new_run=self.num_timesteps == 0)
-        callback = _as_callback(callback)
+        if not self._has_own_logger:
+            self._logger = make_logger(self.tensorboard_log, name, new_run=self.num_timesteps == 0)
+        logger, callback = self._logger, _as_callback(callback)
         rules, started = rules_of(self.env), time.perf_counter()
         bound = bound_of(self.env)  # for the regret curve; no decision sees it
         try:
@@ -126,6 +156,7 @@ class Trainable(Actor):
             callback.on_rollout_start()
             for count, step in enumerate(steps, 1):
                 yield step
+                bound = bound if is_paid_as_it_is(self.env, step) else None
                 self._recorder.record(logger, step.reward, bound, step.done, step.info.get("episode"))
                 record_curves(logger, curves_of(self, step))
                 if self.verbose and step.done:
@@ -144,12 +175,13 @@ class Trainable(Actor):
                     callback.on_rollout_end()
                     callback.on_rollout_start()
                 if rules_of(self.env) is not rules:
-                    rules, bound = rules_of(self.env), bound_of(self.env)
+                    rules, bound = rules_of(self.env), None if bound is None else bound_of(self.env)
             callback.on_rollout_end()
             callback.on_training_end()
         finally:
-            logger.close()
-            self.logger = None  # a closed file would stop the agent from being copied or pickled
+            if not self._has_own_logger:
+                logger.close()
+                self._logger = None
 
 
 def _is_at(env: gym.Env[Any, Any], observation: Observation) -> bool:

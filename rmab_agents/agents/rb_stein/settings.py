@@ -155,6 +155,8 @@ class SteinSettings(ParticleSettings):
     def make_learner(
         self, layout: Layout, rules: Rules, rng: np.random.Generator, device: str
     ) -> PooledLearner | PerArmLearner:
+        if hasattr(self.prior, "stocks"):
+            raise ValueError("a model of amounts has no chains to be a prior; leave prior out, or fit with --bins")
         model = self.prior if isinstance(self.prior, Fitted) else None
         if model is not None and model.layout != layout:
             theirs, ours = (f"{one.n_states} states and contact={one.contact!r}" for one in (model.layout, layout))

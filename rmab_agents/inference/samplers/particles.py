@@ -1,5 +1,6 @@
 """Bringing arms' own particles up to date with their counts."""
 
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -57,6 +58,11 @@ class ParticleSettings:
 
 
 _FREE_THREADS: ContextVar[int] = ContextVar("free_threads", default=1)
+
+
+# A forked child has none of its parent's OpenMP threads, and would wait for them for ever.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
 @contextmanager
