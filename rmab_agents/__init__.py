@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rmab_agents.agents.baselines import MyopicAgent, RandomAgent, RoundRobinAgent, WhittleAgent
+    from rmab_agents.agents.baselines import LagrangeAgent, MyopicAgent, RandomAgent, RoundRobinAgent, WhittleAgent
     from rmab_agents.agents.core.base import Agent
     from rmab_agents.agents.lp_update import LPUpdateAgent
     from rmab_agents.agents.neural import NeuralIndexAgent
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from rmab_agents.inference.fit.augmented import augmented_transitions
     from rmab_agents.inference.model.gaps import GapModel
     from rmab_agents.inference.samplers.svgd import mirror_svgd, projected_svgd
-    from rmab_agents.planning.planner import upper_bound
+    from rmab_agents.planning.bounds import fair_budgets, upper_bound
     from rmab_agents.planning.restart import restart_indices
     from rmab_agents.planning.whittle import NotIndexableError, whittle_indices
     from rmab_agents.reading.log import read_log
@@ -32,6 +32,7 @@ __all__ = [
     "Agent",
     "GapModel",
     "LPUpdateAgent",
+    "LagrangeAgent",
     "Model",
     "MyopicAgent",
     "NeuralIndexAgent",
@@ -48,6 +49,7 @@ __all__ = [
     "bench",
     "compare",
     "evaluate_pilot",
+    "fair_budgets",
     "fit",
     "mirror_svgd",
     "projected_svgd",
@@ -58,7 +60,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "agents.baselines": ("MyopicAgent", "RandomAgent", "RoundRobinAgent", "WhittleAgent"),
+    "agents.baselines": ("LagrangeAgent", "MyopicAgent", "RandomAgent", "RoundRobinAgent", "WhittleAgent"),
     "agents.core.base": ("Agent",),
     "agents.lp_update": ("LPUpdateAgent",),
     "agents.neural": ("NeuralIndexAgent",),
@@ -75,7 +77,7 @@ _HOMES = {
     "analysis.pilots.assigning": ("assign_pilot",),
     "analysis.pilots.evaluating": ("evaluate_pilot",),
     "reading.log": ("read_log",),
-    "planning.planner": ("upper_bound",),
+    "planning.bounds": ("fair_budgets", "upper_bound"),
     "planning.restart": ("restart_indices",),
     "planning.whittle": ("NotIndexableError", "whittle_indices"),
 }

@@ -46,6 +46,7 @@ def upgrade_agent(facts: Facts, arrays: Arrays) -> None:
     two are what it knew, and its posterior is filtered from them again.
     """
     version, problem = facts["format_version"], facts["problem"]
+    facts["problem"] = {"n_actions": 2, "has_costs": False} | problem
     if version < 7:
         facts["learning_rng"] = None
     if "counters" not in arrays:  # only RB-Stein's arrays have ever changed

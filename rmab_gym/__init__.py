@@ -20,3 +20,10 @@ for _name, _keywords in {
     gymnasium.register(
         _name, "rmab_gym.env:BanditEnv", vector_entry_point="rmab_gym.vector:BanditVectorEnv", kwargs=_keywords
     )
+for _name, _keywords in {"RMAB-MultiAction-v0": {}, "RMAB-TwoProcess-v0": {"family": "two-process"}}.items():
+    gymnasium.register(
+        _name,
+        "rmab_gym.env:MultiActionEnv",
+        vector_entry_point="rmab_gym.vector:MultiActionVectorEnv",
+        kwargs=_keywords,
+    )

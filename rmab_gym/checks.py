@@ -67,13 +67,21 @@ def probabilities(name: str, value: ArrayLike, n_arms: int) -> Array:
     return array
 
 
+def states(name: str, value: ArrayLike, n_arms: int, n_states: int) -> Array:
+    array = shared_or_per_arm(name, value, n_arms)
+    if not (is_state := np.isin(array, range(n_states))).all():
+        raise ValueError(f"{name} holds {array[is_state.argmin()]:g}; expected states from 0 to {n_states - 1}")
+    return array.astype(np.int64)
+
+
 def distributions(name: str, array: Array) -> Array:
     """`array` (`[arms, states]` or `[arms, states, states]`) with rounding error taken out of its rows."""
     sums = array.sum(axis=-1)
     wrong = (np.abs(sums - 1) > _ROW_TOLERANCE) | (array < 0).any(axis=-1)
     if wrong.any():
         where = tuple(np.argwhere(wrong)[0])
-        place = (f"row {where[1]} of " if len(where) > 1 else "") + f"arm {where[0]}'s {name}"
+        place = (f"row {where[-1]} of " if len(where) > 1 else "") + f"arm {where[0]}'s {name}"
+        place += f" for action {where[1] + 1}" if len(where) > 2 else ""
         if array[where].min() < 0:
             raise ValueError(f"{place} holds {array[where].min():g}; a probability cannot be negative")
         raise ValueError(f"{place} sums to {sums[where]:.6g}, not 1")

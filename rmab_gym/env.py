@@ -9,28 +9,31 @@ import numpy as np
 from rmab_gym import checks, render, spaces
 from rmab_gym.checks import Array
 from rmab_gym.problem import Rules
-from rmab_gym.settings import BanditSettings, RestartSettings, Settings
+from rmab_gym.settings import BanditSettings, MultiActionSettings, RestartSettings, Settings
 from rmab_gym.simulator import Observation, Simulator
 
 
 class Stepper(Protocol):
     """The arms behind an env."""
 
-    def reset(self, rng: np.random.Generator) -> Observation: ...
+    def reset(self, rng: np.random.Generator, start: Array | None) -> Observation: ...
 
-    def step(self, contacts: Array, rng: np.random.Generator) -> tuple[Observation, Array]: ...
+    def step(self, contacts: Array, rng: np.random.Generator, actions: Array | None) -> tuple[Observation, Array]: ...
 
 
 class ContactEnv(gym.Env[Observation, Array]):
     """What simulated and replayed envs share: the action and its budget, the ending, and the pictures."""
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 8}  # noqa: RUF012 - Gymnasium's field
+    numbers_actions: ClassVar[bool] = False
 
     def __init__(self, rules: Rules, horizon: int, strict_budget: bool, render_mode: str | None) -> None:
         if render_mode is not None:
             checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode, self.rules, self.horizon, self._is_strict = render_mode, rules, horizon, strict_budget
         self.action_space = gym.spaces.MultiBinary(rules.n_arms)
+        if self.numbers_actions:
+            self.action_space = gym.spaces.MultiDiscrete(np.full(rules.n_arms, rules.n_actions))
         self._shape = (rules.n_arms,)
         self._arms: Stepper | None = None
         self.n_steps = 0  # of this episode
@@ -41,18 +44,17 @@ class ContactEnv(gym.Env[Observation, Array]):
     ) -> tuple[Observation, dict[str, Any]]:
         super().reset(seed=seed)
         self._arms, self.n_steps = self._next_arms(), 0
-        self._shown = self._arms.reset(self.np_random)
+        self._shown = self._arms.reset(self.np_random, spaces.start_of(options, self.rules))
         return self._shown, {}
 
     def step(self, action: Array) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         if self._arms is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         rng = self.np_random
-        contacts = spaces.requested_contacts(action, self._shape)
-        dropped = max(0, len(contacts) - self.rules.budget)
-        if dropped:
-            contacts = spaces.within_budget(contacts, self.rules, self._is_strict, rng)
-        self._shown, reward = self._arms.step(contacts, rng)
+        asked, actions = spaces.requested(action, self._shape, self.rules)
+        contacts, actions = spaces.granted(asked, actions, self.rules, self._is_strict, rng)
+        self._shown, reward = self._arms.step(contacts, rng, actions)
+        dropped = len(asked) - len(contacts)
         self.n_steps, self.last_reward = self.n_steps + 1, float(reward)
         return self._shown, self.last_reward, False, self.n_steps >= self.horizon, {"dropped": dropped}
 
@@ -91,7 +93,7 @@ class BanditEnv(ContactEnv):
     ## Arguments
     `transitions` (`[N, 2, S, S]`), `rewards` (`[N, 2, S]` or `[2, S]`), `observability` and `contact`, or a
     `family`; `n_arms`, `n_states`, `budget`, `horizon`, `instance_seed`, `unlabeled_prob`, `unlabeled_rate`,
-    `max_unlabeled`, `contact_prob`, `strict_budget`, `render_mode`. See docs/environment.md.
+    `max_unlabeled`, `contact_prob`, `groups`, `strict_budget`, `render_mode`. See docs/environment.md.
     """
 
     settings_type: ClassVar[type[Settings]] = BanditSettings
@@ -139,3 +141,25 @@ class RestartEnv(BanditEnv):
     """
 
     settings_type = RestartSettings
+
+
+class MultiActionEnv(BanditEnv):
+    """`RMAB-MultiAction-v0`: several kinds of contact, whose costs may add up to at most `budget` in a step.
+
+    ## Action space
+    `MultiDiscrete`: an action's number for each arm. Action 0 is passive and free. Over budget, requests are kept in a
+    random order until one does not fit, and `info["dropped"]` counts the rest.
+
+    ## Observation space
+    As in `BanditEnv`, with `last_action`: the one with which each arm was last reached.
+
+    ## Reward and ending
+    As in `BanditEnv`. An arm that is reached pays r[action, state], and any other r[0, state].
+
+    ## Arguments
+    As in `BanditEnv`, but `transitions` is `[N, A, S, S]`, `rewards` `[N, A, S]` and `costs` `[N, A]`, each of which
+    may be shared. Without them, the arms are those of the two-process problem.
+    """
+
+    settings_type = MultiActionSettings
+    numbers_actions = True

@@ -90,6 +90,13 @@ def _three_state(rng: np.random.Generator, n_arms: int, n_states: int) -> Arms:
     return Arms(np.tile(passive, (n_arms, 1, 1)), np.array(active), np.array(rewards))
 
 
+def two_process(n_arms: int) -> tuple[Array, Array, Array]:
+    """Transitions, rewards and costs. The first quarter of the arms stay well only under dear and constant care."""
+    needy, reliable = [[0.2, 0.25], [4 / 15, 0.625], [0.3, 0.99]], [[0.05, 0.75], [0.875, 0.875], [0.99, 0.99]]
+    well = np.where(np.arange(n_arms)[:, None, None] < n_arms // 4, needy, reliable)
+    return np.stack([1 - well, well], axis=-1), np.tile([0.0, 1.0], (3, 1)), np.arange(3.0)
+
+
 RESTART_FAMILIES = {"symmetric": Family(_symmetric), "growth": Family(_growth)}
 FAMILIES = RESTART_FAMILIES | {
     "circulant": Family(_circulant, 4, "full"),

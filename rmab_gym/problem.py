@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rmab_gym import checks
+from rmab_gym.budget import Budget, checked_costs
 from rmab_gym.checks import Array
 
 CONTACTS = ("restart", "none", "learned")
@@ -24,16 +25,35 @@ class Rules:
     """What a learner may know of an env: all but how its arms change.
 
     Attributes:
-        rewards: `[arms, 2, states]`.
+        rewards: `[arms, actions, states]`.
         start_is_known: whether a run starts as though every arm had just been contacted in state 0.
     """
 
     rewards: Array
-    budget: int
+    allowance: Budget
     contact: str
     observability: str = "activated"
     restarts_to_zero: bool = False
     start_is_known: bool = True
+
+    @property
+    def budget(self) -> Any:
+        """Of all the groups together."""
+        return self.allowance.total
+
+    @property
+    def has_costs(self) -> bool:
+        """Whether there are several kinds of contact, or contacts that do not each cost 1."""
+        return self.allowance.costs is not None
+
+    @property
+    def action_costs(self) -> Array:
+        """`[arms, actions]`."""
+        return np.tile([0.0, 1.0], (self.n_arms, 1)) if self.allowance.costs is None else self.allowance.costs
+
+    @property
+    def n_actions(self) -> int:
+        return int(self.rewards.shape[1])
 
     @property
     def n_arms(self) -> int:
@@ -50,38 +70,50 @@ class Problem:
 
     Attributes:
         passive: P0, `[arms, states, states]`.
-        active: P1, `[arms, states, states]`.
-        rewards: `[arms, 2, states]`, action 0 passive.
-        budget: the most contacts in one step.
+        active: P1, `[arms, states, states]`; or with `costs`, `[arms, actions − 1, states, states]`.
+        rewards: `[arms, actions, states]`, action 0 passive.
+        budget: the most contacts, or costs, in one step. With `groups` it is each one's, or a mapping from them.
         unlabeled_prob, unlabeled_rate, max_unlabeled: the law of the extra transitions before a sighting.
         contact_prob: the chance that a contact reaches its arm.
         observability: "activated" if a state is seen only on contact, "full" if always.
         contact: what a contact does: "restart", "none" or "learned".
+        groups: a label for each arm.
+        costs: `[arms, actions]`. None is two actions, of which the active one costs 1.
     """
 
     passive: Array
     active: Array
     rewards: Array
-    budget: int
+    budget: Any
     unlabeled_prob: Any = 0.0
     unlabeled_rate: Any = 2.0
     max_unlabeled: int = 10
     contact_prob: Any = 1.0
     observability: str = "activated"
     contact: str = "learned"
+    groups: Any = None
+    costs: Any = None
 
     def __post_init__(self) -> None:
         self.__setstate__({"passive": checks.finite_array("passive", self.passive)})
         if self.passive.ndim != 3 or self.passive.shape[1] != self.passive.shape[2]:
             raise ValueError(f"passive has shape {list(self.passive.shape)}; expected [arms, states, states]")
         n_arms, n_states = self.n_arms, self.n_states
-        active = checks.shared_or_per_arm("active", self.active, n_arms, (n_states, n_states))
+        n_actions = 2 if self.costs is None else max(2, (*checks.finite_array("costs", self.costs).shape[::-1], 0)[0])
+        kinds = () if self.costs is None else (n_actions - 1,)
+        costs = None if self.costs is None else checked_costs(self.costs, n_arms, n_actions)
+        active = checks.shared_or_per_arm("active", self.active, n_arms, (*kinds, n_states, n_states))
+        allowance = Budget.of(self.budget, n_arms, self.groups, costs)
+        by_group = {group.name: group.budget for group in allowance.groups}
         self.__setstate__(
             {
                 "passive": checks.distributions("transitions", self.passive),
                 "active": checks.distributions("active transitions", active),
-                "rewards": checks.shared_or_per_arm("rewards", self.rewards, n_arms, (2, n_states)),
-                "budget": checks.whole_number("budget", self.budget, 1, n_arms),
+                "rewards": checks.shared_or_per_arm("rewards", self.rewards, n_arms, (n_actions, n_states)),
+                "budget": allowance.total if self.groups is None else by_group,
+                "groups": None if self.groups is None else np.array(self.groups, object),
+                "costs": costs,
+                "_allowance": allowance,
                 "unlabeled_prob": checks.probabilities("unlabeled_prob", self.unlabeled_prob, n_arms),
                 "unlabeled_rate": checks.shared_or_per_arm("unlabeled_rate", self.unlabeled_rate, n_arms),
                 "max_unlabeled": checks.whole_number("max_unlabeled", self.max_unlabeled, 1),
@@ -95,6 +127,8 @@ class Problem:
             )
         checks.one_of("observability", self.observability, ("activated", "full"))
         checks.one_of("contact", self.contact, CONTACTS)
+        if costs is not None and self.contact != "learned":
+            raise ValueError("with costs, each action has a matrix of its own; leave contact as 'learned'")
         if not has_structure(self.contact, self.passive, self.active):
             need = "the same in every row" if self.contact == "restart" else "equal to the passive one"
             raise ValueError(f"contact={self.contact!r} needs an active matrix {need}; use contact='learned'")
@@ -120,10 +154,17 @@ class Problem:
     def n_states(self) -> int:
         return int(self.passive.shape[1])
 
+    @property
+    def transitions(self) -> Array:
+        """`[arms, actions, states, states]`."""
+        return np.concatenate(
+            [self.passive[:, None], self.active.reshape(self.n_arms, -1, *self.passive.shape[1:])], axis=1
+        )
+
     @cached_property
     def rules(self) -> Rules:
         to_zero = self.contact == "restart" and bool(self.active[:, 0, 0].min() == 1)
-        return Rules(self.rewards, self.budget, self.contact, self.observability, to_zero)
+        return Rules(self.rewards, vars(self)["_allowance"], self.contact, self.observability, to_zero)
 
     @cached_property
     def unlabeled_law(self) -> Array:
@@ -167,7 +208,7 @@ def problem_of(env: Any) -> Problem:
     rules_of(env)
     if not has_dynamics(env):
         raise ValueError(
-            "a replay has no true dynamics, which the upper bound and the whittle, myopic and lp-update agents need;"
+            "a replay has no true dynamics, which the upper bound and the agents that know them need;"
             " use rb-stein, ppo, round-robin or random"
         )
     return env.unwrapped.problem

@@ -1,10 +1,14 @@
 """An env that plays back a recorded panel, and pays what really happened."""
 
+from fractions import Fraction
+from typing import Any
+
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rmab_gym import checks, spaces
+from rmab_gym.budget import Budget, default_budget
 from rmab_gym.checks import Array
 from rmab_gym.env import ContactEnv, Stepper
 from rmab_gym.problem import Rules
@@ -36,7 +40,7 @@ class ReplayEnv(ContactEnv):
 
     ## Arguments
     `states` or `amounts` (`[steps, arms]`); `bins`, the rising edges between a stock's states; `rewards`
-    (`[states]` or `[arms, states]`); `budget`, `horizon`, `strict_budget`, `render_mode`.
+    (`[states]` or `[arms, states]`); `budget`, `groups`, `horizon`, `strict_budget`, `render_mode`.
     """
 
     def __init__(
@@ -45,10 +49,11 @@ class ReplayEnv(ContactEnv):
         amounts: ArrayLike | None = None,
         bins: ArrayLike | None = None,
         rewards: ArrayLike | None = None,
-        budget: int | None = None,
+        budget: Any = None,
         horizon: int | None = None,
         strict_budget: bool = False,
         render_mode: str | None = None,
+        groups: Any = None,
     ) -> None:
         if (states is None) == (amounts is None) or (amounts is None) != (bins is None):
             raise ValueError("a replay takes a panel of states, or else one of amounts with the bins that cut them")
@@ -67,9 +72,11 @@ class ReplayEnv(ContactEnv):
             _require("amounts", panel, panel >= 0, "0 or more")
         paid = np.arange(1.0, n_states + 1) ** 2 if paid is None else paid
         paid = checks.shared_or_per_arm("rewards", paid, n_arms, (n_states,))
-        budget = checks.whole_number("budget", max(1, n_arms // 5) if budget is None else budget, 1, n_arms)
+        allowance = Budget.of(
+            default_budget(Fraction(1, 5), n_arms, groups) if budget is None else budget, n_arms, groups
+        )
         contact = "none" if edges is None else "restart"
-        rules = Rules(np.stack([0 * paid, paid], axis=1), budget, contact, start_is_known=edges is not None)
+        rules = Rules(np.stack([0 * paid, paid], axis=1), allowance, contact, start_is_known=edges is not None)
         horizon = checks.whole_number("horizon", n_steps if horizon is None else horizon, 1, n_steps)
         super().__init__(rules, horizon, strict_budget, render_mode)
         self.observation_space = spaces.observation_space(rules, horizon, 0, shows_last_state=True)
@@ -85,13 +92,15 @@ class _Playback:
         self._panel, self._paid = panel, paid
         self._edges = None if edges is None else edges - np.minimum(_SLACK_SHARE * abs(edges), _MOST_SLACK)
 
-    def reset(self, rng: np.random.Generator) -> Observation:
+    def reset(self, rng: np.random.Generator, start: Array | None) -> Observation:
+        if start is not None:
+            raise ValueError("a replay starts where its panel does; leave out the start states")
         n_arms = len(self._paid)
         self._step, self._stock = 0, np.zeros(n_arms)
         self._age, self._last_state = np.zeros(n_arms, np.float32), np.zeros(n_arms, np.int64)
         return self._observe(np.zeros(n_arms, bool), self._age)
 
-    def step(self, contacts: Array, rng: np.random.Generator) -> tuple[Observation, Array]:
+    def step(self, contacts: Array, rng: np.random.Generator, actions: Array | None) -> tuple[Observation, Array]:
         if self._step == len(self._panel):
             raise gym.error.ResetNeeded("the panel has ended; call reset() to play it again")
         row = self._panel[self._step]

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rmab_gym import checks
+from rmab_gym.budget import checked_costs, default_budget
 from rmab_gym.checks import Array
-from rmab_gym.families import FAMILIES, RESTART_FAMILIES, Arms, restarting
+from rmab_gym.families import FAMILIES, RESTART_FAMILIES, Arms, restarting, two_process
 from rmab_gym.problem import CONTACTS, Problem, has_structure
 
 # Keeps the instance's random stream apart from that of a trajectory with the same seed.
@@ -22,7 +23,7 @@ class Settings:
 
     n_arms: int | None = None
     n_states: int | None = None
-    budget: int | None = None
+    budget: Any = None
     horizon: int = 1000
     family: str = "symmetric"
     instance_seed: int | None = 0
@@ -33,6 +34,7 @@ class Settings:
     max_unlabeled: int = 10
     contact_prob: Any = 1.0
     strict_budget: bool = False
+    groups: Any = None
 
     shows_last_state: ClassVar[bool]
 
@@ -57,7 +59,9 @@ class Settings:
         arms, observability, contact = self._arms(rng or np.random.default_rng(seed))
         return Problem(
             *arms,
-            budget=max(1, int(len(arms.passive) * self._budget_share)) if self.budget is None else self.budget,
+            budget=self._budget(len(arms.passive)),
+            groups=self.groups,
+            costs=self._costs(arms),
             unlabeled_prob=self.unlabeled_prob,
             unlabeled_rate=self.unlabeled_rate,
             max_unlabeled=self.max_unlabeled,
@@ -69,6 +73,12 @@ class Settings:
     def _arms(self, rng: np.random.Generator) -> tuple[Arms, str, str]:
         """The arms, their observability and their contact structure."""
         raise NotImplementedError
+
+    def _budget(self, n_arms: int) -> Any:
+        return default_budget(self._budget_share, n_arms, self.groups) if self.budget is None else self.budget
+
+    def _costs(self, arms: Arms) -> Any:
+        return None
 
     @property
     def _budget_share(self) -> Fraction:
@@ -87,7 +97,7 @@ class Settings:
         array = checks.finite_array("transitions", transitions)
         one_arm = (*actions, *array.shape[-1:] * 2)
         if array.ndim < 2 or array.size == 0 or one_arm not in (array.shape, array.shape[1:]):
-            form = "2, " * len(actions) + "states, states"
+            form = "".join(f"{size}, " for size in actions) + "states, states"
             raise ValueError(f"transitions has shape {list(array.shape)}; expected [{form}] or [arms, {form}]")
         n_arms, _ = self._sizes(array.shape[-1])
         if array.shape == one_arm:
@@ -139,7 +149,9 @@ class BanditSettings(Settings):
             return
         if not isinstance(self.problem, Problem):
             raise ValueError(f"problem must be an rmab_gym.Problem, not a {type(self.problem).__name__}")
-        free = "problem", "budget", "horizon", "instance_seed", "strict_budget"
+        if self.problem.costs is not None and not isinstance(self, MultiActionSettings):
+            raise ValueError("this problem has costs, so make it with RMAB-MultiAction-v0")
+        free = "problem", "budget", "horizon", "instance_seed", "strict_budget", "groups"
         for field in fields(self):
             if field.name not in free and not np.array_equal(getattr(self, field.name), np.array(field.default)):
                 raise ValueError(f"the problem says all about the arms, so leave out {field.name}")
@@ -151,7 +163,8 @@ class BanditSettings(Settings):
     def draw(self, rng: np.random.Generator | None = None) -> Problem:
         if self.problem is None:
             return super().draw(rng)
-        return self.problem if self.budget is None else replace(self.problem, budget=self.budget)
+        given = {name: value for name in ("budget", "groups") if (value := getattr(self, name)) is not None}
+        return replace(self.problem, **given) if given else self.problem
 
     def _arms(self, rng: np.random.Generator) -> tuple[Arms, str, str]:
         family = FAMILIES[checks.one_of("family", self.family, FAMILIES)]
@@ -165,3 +178,48 @@ class BanditSettings(Settings):
         active = np.broadcast_to(arms.active, arms.passive.shape)
         contact = self.contact or next(c for c in CONTACTS if has_structure(c, arms.passive, active))
         return arms, self.observability or observability, contact
+
+
+@dataclass(frozen=True, eq=False)
+class MultiActionSettings(BanditSettings):
+    """The keywords of `RMAB-MultiAction-v0`. Two actions that cost 0 and 1 make the very problem of `RMAB-v0`."""
+
+    family: str = "two-process"
+    costs: ArrayLike | None = None
+
+    def _arms(self, rng: np.random.Generator) -> tuple[Arms, str, str]:
+        checks.one_of("family", self.family, ["two-process"])
+        if self.transitions is None:
+            every, rewards, _ = two_process(self._sizes(2)[0])
+        elif self.rewards is None or self.costs is None:
+            raise ValueError("transitions of your own need rewards, [actions, states], and costs, [actions]")
+        else:
+            shape = checks.finite_array("transitions", self.transitions).shape
+            if len(shape) not in (3, 4) or shape[-3] < 2:
+                raise ValueError(
+                    f"transitions has shape {list(shape)}; expected [actions, states, states], or that for each"
+                    " arm, with at least 2 actions"
+                )
+            every = self._own_transitions(self.transitions, shape[-3:-2])
+        arms = Arms(
+            every[:, 0], every[:, 1:], rewards if self.rewards is None else checks.finite_array("rewards", self.rewards)
+        )
+        observability = self.observability or ("full" if self.transitions is None else "activated")
+        if self._costs(arms) is not None:
+            return arms, observability, self.contact or "learned"
+        contact = self.contact or next(one for one in CONTACTS if has_structure(one, every[:, 0], every[:, 1]))
+        return arms._replace(active=every[:, 1]), observability, contact
+
+    def _costs(self, arms: Arms) -> Any:
+        if arms.active.ndim == 3:
+            return None
+        n_arms, n_kinds = arms.active.shape[:2]
+        costs = checked_costs(two_process(0)[2] if self.costs is None else self.costs, n_arms, 1 + n_kinds)
+        counts_contacts = not isinstance(self.budget, float | np.floating) and not (
+            isinstance(self.budget, int) and self.budget > n_arms
+        )
+        return None if n_kinds == 1 and (costs[:, 1] == 1).all() and counts_contacts else costs
+
+    @property
+    def _budget_share(self) -> Fraction:
+        return Fraction(1, 5 if self.is_given else 2)

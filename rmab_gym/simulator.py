@@ -39,8 +39,9 @@ class Simulator:
         self._shape, self._n_states = shape, first.n_states
         self._shows_last_state, self._sees_all = shows_last_state, first.observability == "full"
         self._arm = np.arange(int(np.prod(shape))) % len(passive)
-        self._first_row = self._arm * 2 * first.n_states
-        self._moves = _Categorical(np.stack([passive, gather("active")], axis=1))
+        self._first_row = self._arm * first.rules.n_actions * first.n_states
+        self._has_costs = first.rules.has_costs
+        self._moves = _Categorical(gather("transitions"))
         self._rewards = gather("rewards").ravel()
         self._contact_prob = gather("contact_prob").copy() if first.contact_prob.min() < 1 else None
 
@@ -56,19 +57,25 @@ class Simulator:
             self._first_jump_row = self._arm * len(powers) * first.n_states
             self._unlabeled = _Categorical(gather("unlabeled_law"))
 
-    def reset(self, rng: np.random.Generator) -> Observation:
-        """Start as though every arm had just been contacted in state 0."""
-        self._state = self._moves.draw(self._first_row + self._n_states, rng)
+    def reset(self, rng: np.random.Generator, start: Array | None = None) -> Observation:
+        """In the states `start`, or else as though every arm had just had action 1 in state 0."""
+        self._state = self._moves.draw(self._first_row + self._n_states, rng) if start is None else start
+        self._last_action = np.ones(len(self._arm), np.int64)
         self._age = np.zeros(len(self._arm), np.float32)
-        self._last_state = np.zeros(len(self._arm), np.int64)
+        self._last_state = np.zeros(len(self._arm), np.int64) if start is None else start.copy()
         nobody = np.zeros(0, np.int64)
         return self._observe(nobody, nobody, np.zeros_like(self._age))
 
-    def step(self, contacts: Array, rng: np.random.Generator) -> tuple[Observation, Array]:
+    def step(
+        self, contacts: Array, rng: np.random.Generator, actions: Array | None = None
+    ) -> tuple[Observation, Array]:
         """Contact the arms at the flat positions `contacts`. Returns the observation and each copy's reward."""
         reached = contacts
         if self._contact_prob is not None:
-            reached = contacts[rng.random(len(contacts)) < self._contact_prob[self._arm[contacts]]]
+            gets_through = rng.random(len(contacts)) < self._contact_prob[self._arm[contacts]]
+            reached, actions = contacts[gets_through], None if actions is None else actions[gets_through]
+        if actions is not None:
+            self._last_action[reached] = actions
         seen = self._state[reached]
         gap = np.zeros(len(self._arm), np.float32)
         waited = np.zeros(len(reached), np.float32) if self._sees_all else self._age[reached]
@@ -78,7 +85,7 @@ class Simulator:
             waited += extra
         gap[reached] = waited
 
-        self._state[reached] = seen + self._n_states  # the active rows follow the passive ones
+        self._state[reached] = seen + self._n_states * (1 if actions is None else actions)  # each action has its rows
         rows = self._first_row + self._state
         reward = np.add.reduce(self._rewards.take(rows).reshape(self._shape), axis=-1)
         self._state = self._moves.draw(rows, rng)
@@ -111,6 +118,8 @@ class Simulator:
         if self._shows_last_state:
             self._last_state[reached] = seen
             observation["last_state"] = self._last_state.copy()
+        if self._has_costs:
+            observation["last_action"] = self._last_action.copy()
         if len(self._shape) == 1:
             return observation
         return {key: value.reshape(self._shape) for key, value in observation.items()}

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from rmab_gym import checks
 from rmab_gym.checks import Array
 from rmab_gym.problem import Rules
 
@@ -19,6 +20,8 @@ def observation_space(rules: Rules, horizon: int, most_unlabeled: int, shows_las
     }
     if shows_last_state:
         keys["last_state"] = spaces.MultiDiscrete(np.full(n_arms, n_states))
+    if rules.has_costs:
+        keys["last_action"] = spaces.MultiDiscrete(np.full(n_arms, rules.n_actions))
     return spaces.Dict(keys)
 
 
@@ -40,13 +43,33 @@ def requested_contacts(action: Any, shape: tuple[int, ...]) -> Array:
     return contacts
 
 
-def within_budget(contacts: Array, rules: Rules, strict: bool, rng: np.random.Generator) -> Array:
-    """`contacts`, flat and sorted, with each copy's cut down at random to the budget."""
-    copy = contacts // rules.n_arms
-    if strict:
-        raise ValueError(
-            f"the action asks for {np.bincount(copy).max()} contacts but the budget is {rules.budget};"
-            " ask for fewer, or leave strict_budget off to have the extra ones dropped"
-        )
-    shuffled = contacts[np.argsort(copy + rng.random(len(contacts)) / 2)]
-    return shuffled[np.arange(len(contacts)) - np.searchsorted(copy, copy) < rules.budget]
+def requested(action: Any, shape: tuple[int, ...], rules: Rules) -> tuple[Array, Array | None]:
+    """The flat positions of the contacts, and where there are costs, the action at each."""
+    if not rules.has_costs:
+        return requested_contacts(action, shape), None
+    action = np.asarray(action)
+    if action.shape != shape:
+        raise ValueError(f"the action has shape {action.shape}; expected {shape}, an action's number for each arm")
+    if action.dtype.kind not in "biuf" or ((action < 0) | (action >= rules.n_actions) | (action % 1 != 0)).any():
+        raise ValueError(f"the action must hold whole numbers from 0 to {rules.n_actions - 1}; got {action!r:.80}")
+    contacts = np.flatnonzero(action)
+    return contacts, action.ravel()[contacts].astype(np.int64)
+
+
+def granted(
+    contacts: Array, actions: Array | None, rules: Rules, strict: bool, rng: np.random.Generator
+) -> tuple[Array, Array | None]:
+    """What `requested` gave, cut down at random to each copy's budget."""
+    if rules.allowance.is_plain and len(contacts) <= rules.budget:
+        return contacts, actions
+    kept = rules.allowance.affordable(contacts, actions, strict, rng)
+    return contacts[kept], None if actions is None else actions[kept]
+
+
+def start_of(options: dict[str, Any] | None, rules: Rules, n_copies: int = 1) -> Array | None:
+    """The first states that `reset` was given, flat."""
+    start = (options or {}).get("start", (options or {}).get("state"))
+    if start is None:
+        return None
+    rows = start if np.ndim(start) == 2 and len(start) == n_copies else [start] * n_copies
+    return np.concatenate([checks.states("start", row, rules.n_arms, rules.n_states) for row in rows])

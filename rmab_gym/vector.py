@@ -9,7 +9,7 @@ from gymnasium.vector.utils import batch_space
 
 from rmab_gym import checks, render, spaces
 from rmab_gym.checks import Array
-from rmab_gym.env import BanditEnv, RestartEnv
+from rmab_gym.env import BanditEnv, MultiActionEnv, RestartEnv
 from rmab_gym.simulator import Observation, Simulator
 
 
@@ -60,7 +60,9 @@ class BanditVectorEnv(VectorEnv[Observation, Array, Array]):
         elif self._simulator is None:
             self._simulator = Simulator(self.problems[:1], self._shape, self.settings.shows_last_state)
         self._n_steps = 0
-        self._shown = self._simulator.reset(self.np_random)
+        self._shown = self._simulator.reset(
+            self.np_random, spaces.start_of(options, self.problems[0].rules, self.num_envs)
+        )
         return self._shown, {}
 
     def step(self, actions: Array) -> tuple[Observation, Array, Array, Array, dict[str, Any]]:
@@ -71,13 +73,13 @@ class BanditVectorEnv(VectorEnv[Observation, Array, Array]):
             if self.autoreset_mode is AutoresetMode.DISABLED:
                 raise gym.error.ResetNeeded("the episodes have ended, and autoreset is disabled; call reset()")
             return self.reset()[0], np.zeros(self.num_envs), terminated, terminated.copy(), {}
-        problem = self.problems[0]
-        contacts = spaces.requested_contacts(actions, self._shape)
-        asked = np.bincount(contacts // problem.n_arms, minlength=self.num_envs)
-        dropped = np.maximum(asked - problem.budget, 0)
-        if dropped.any():
-            contacts = spaces.within_budget(contacts, problem.rules, self.settings.strict_budget, self.np_random)
-        self._shown, rewards = self._simulator.step(contacts, self.np_random)
+        rules = self.problems[0].rules
+        asked, kinds = spaces.requested(actions, self._shape, rules)
+        contacts, kinds = spaces.granted(asked, kinds, rules, self.settings.strict_budget, self.np_random)
+        dropped = np.subtract(
+            *(np.bincount(some // rules.n_arms, minlength=self.num_envs) for some in (asked, contacts))
+        )
+        self._shown, rewards = self._simulator.step(contacts, self.np_random, kinds)
         self._n_steps += 1
         truncated = np.full(self.num_envs, self._n_steps >= self.settings.horizon)
         info: dict[str, Any] = {"dropped": dropped, "_dropped": ~terminated}
@@ -103,3 +105,9 @@ class RestartVectorEnv(BanditVectorEnv):
     """The vector form of `RMAB-CRE-v0`."""
 
     single_type = RestartEnv
+
+
+class MultiActionVectorEnv(BanditVectorEnv):
+    """The vector form of `RMAB-MultiAction-v0`."""
+
+    single_type = MultiActionEnv

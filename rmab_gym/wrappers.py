@@ -15,7 +15,7 @@ __all__ = ["DiscreteActions", "TopScores"]
 
 
 class TopScores(gym.ActionWrapper[Any, Array, Array], gym.utils.RecordConstructorArgs):
-    """The action is a score in [-1, 1] for each arm, and the `budget` highest are contacted.
+    """The action is a score in [-1, 1] for each arm, and the `budget` highest, in each group, are contacted.
 
     Ties are broken at random, because policies clip many scores to +1.
     """
@@ -24,7 +24,9 @@ class TopScores(gym.ActionWrapper[Any, Array, Array], gym.utils.RecordConstructo
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
         rules = rules_of(env)
-        self._n_arms, self._budget = rules.n_arms, rules.budget
+        if rules.has_costs:
+            raise ValueError("a score cannot choose among several actions; use the env as it is, with PPO or A2C")
+        self._n_arms, self._groups = rules.n_arms, rules.allowance.groups
         self.action_space = gym.spaces.Box(-1, 1, (self._n_arms,), np.float32)
 
     def action(self, action: Array) -> Array:
@@ -32,7 +34,9 @@ class TopScores(gym.ActionWrapper[Any, Array, Array], gym.utils.RecordConstructo
         if scores.shape != (self._n_arms,):
             raise ValueError(f"the action has shape {scores.shape}; expected {self._n_arms} scores, one per arm")
         contacts = np.zeros(self._n_arms, np.int8)
-        contacts[np.lexsort((self.np_random.random(self._n_arms), scores))[-self._budget :]] = 1
+        luck = self.np_random.random(self._n_arms)
+        for _, arms, budget in self._groups:
+            contacts[arms[np.lexsort((luck[arms], scores[arms]))[len(arms) - budget :]]] = 1
         return contacts
 
 
@@ -46,6 +50,8 @@ class DiscreteActions(gym.ActionWrapper[Any, Any, Array], gym.utils.RecordConstr
         gym.utils.RecordConstructorArgs.__init__(self, max_actions=max_actions)
         gym.ActionWrapper.__init__(self, env)
         rules = rules_of(env)
+        if not rules.allowance.is_plain:
+            raise ValueError("DiscreteActions takes no groups or costs; use the env as it is, or for groups TopScores")
         self._n_arms = rules.n_arms
         # The count grows up to half the arms, and is already astronomical at 64 of them.
         if math.comb(rules.n_arms, min(rules.budget, rules.n_arms - rules.budget, 64)) > max_actions:

@@ -21,7 +21,8 @@ class LPUpdateAgent(Agent):
         lookahead: the steps in each linear programme. The other arguments are `Agent`'s.
     """
 
-    _plan: tuple[Problem, Lookahead] | None = None
+    takes_costs = False
+    _plan: tuple[Problem, list[Lookahead]] | None = None
 
     def __init__(self, env: Any, seed: int | None = None, *, lookahead: int = 10, **keywords: Any) -> None:
         super().__init__(env, seed, **keywords)
@@ -32,13 +33,15 @@ class LPUpdateAgent(Agent):
     def act(self, observation: Observation, deterministic: bool) -> Array:
         problem = problem_of(self.env)
         if self._plan is None or self._plan[0] is not problem:
-            self._plan = problem, Lookahead(problem, self.lookahead)
-        chances, cells = self._plan[1].contact_chances(observation["last_state"].astype(int))
-        # Systematic sampling keeps each arm's chance, and rounds the total of every run of like arms by under 1.
-        luck = self._fixed_luck if deterministic else self.rng.random(self.n_arms)
-        order = np.lexsort((luck, cells))
-        reached = np.floor(chances[order].cumsum().round(6) + (0.5 if deterministic else self.rng.random()))
-        return order[np.diff(reached, prepend=0) > 0][: self.budget]
+            self._plan = problem, [Lookahead(problem, group, self.lookahead) for group in self.allowance.groups]
+        luck, contacts = self._fixed_luck if deterministic else self.rng.random(self.n_arms), []
+        for (_, arms, budget), programme in zip(self.allowance.groups, self._plan[1], strict=True):
+            chances, cells = programme.contact_chances(observation["last_state"][arms].astype(int))
+            # Systematic sampling keeps each arm's chance, and rounds the total of every run of like arms by under 1.
+            order = np.lexsort((luck[arms], cells))
+            reached = np.floor(chances[order].cumsum().round(6) + (0.5 if deterministic else self.rng.random()))
+            contacts.append(arms[order[np.diff(reached, prepend=0) > 0][:budget]])
+        return np.concatenate(contacts)
 
     def _keywords(self) -> dict[str, Any]:
         return super()._keywords() | {"lookahead": self.lookahead}

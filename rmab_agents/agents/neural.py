@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from rmab_agents import storage
 from rmab_agents.agents.core.base import IndexAgent
-from rmab_agents.agents.core.selection import choose
 from rmab_agents.inference.model.features import Encoding, as_table
 from rmab_agents.inference.samplers.particles import one_thread
 from rmab_gym import checks, spaces
@@ -84,7 +83,7 @@ class NeuralIndexAgent(IndexAgent):
         self.learning_rate, self.device = learning_rate, torch.device("cpu" if device == "auto" else device)
         table = as_table(np.zeros((self.n_arms, 0)) if features is None else features, self.n_arms)
         self._memory, self._n_rows = np.zeros((_MEMORY, 8), np.float32), 0  # a ring of the rows that `observe` makes
-        self._n_steps, self._price, self._loss = 0, 0.0, np.nan
+        self._n_steps, self._prices, self._loss = 0, np.zeros(self.n_arms), np.nan  # a group's arms share a price
         self._meet_env()
         self._build(Encoding.of(table).encode(table).columns)
 
@@ -107,7 +106,7 @@ class NeuralIndexAgent(IndexAgent):
         indices, may_idle = self._indices(observation)
         spread = indices.std() + self._scale / (1 + self._n_steps)
         noise = spread * self.rng.logistic(size=self.n_arms) / (1 + self._n_steps / (_NOISE_ROUNDS * self._round))
-        return choose(indices + noise / 2, observation["age"], noise, self.budget, self.max_age, may_idle)
+        return self._choose(indices + noise / 2, observation["age"], noise, may_idle)
 
     def observe(self, obs: Mapping[str, Any], action: Any, reward: Any, next_obs: Mapping[str, Any]) -> None:
         """Learn from one step, or from one step of each copy of a vector env whose copies share their arms."""
@@ -121,12 +120,14 @@ class NeuralIndexAgent(IndexAgent):
         self._n_rows += len(rows)
         with one_thread():
             self._train()
-        margin = np.sort(self._advantages(after), axis=-1)[..., -self.budget - 1 :][..., :2].mean()
-        self._price = max(0.0, self._price + _PRICE_RATE * float(margin))
+        advantages = self._advantages(after)
+        for _, arms, budget in self.allowance.groups:
+            margin = np.sort(advantages[..., arms], axis=-1)[..., -budget - 1 :][..., :2].mean()
+            self._prices[arms] = max(0.0, self._prices[arms[0]] + _PRICE_RATE * float(margin))
         self._n_steps += 1
 
     def tensorboard_scalars(self) -> dict[str, float]:
-        return {"train/loss": self._loss, "train/price": self._price * self._scale}
+        return {"train/loss": self._loss, "train/price": float(self._prices.mean()) * self._scale}
 
     def _train(self) -> None:
         """One step of double Q-learning on a batch from the memory."""
@@ -142,7 +143,8 @@ class NeuralIndexAgent(IndexAgent):
             if not self._sees_all:
                 reward = reward.where(is_reached > 0, (logits.softmax(dim=1) * self._rewards[arm, 0]).sum(dim=1))
             later, gain, _ = self._target(arm, next_state, next_age)
-            target = reward - self._price * is_tried + self.discount * (later + gain * (next_advantage > 0))
+            price = torch.tensor(self._prices, dtype=torch.float32, device=self.device)[arm]
+            target = reward - price * is_tried + self.discount * (later + gain * (next_advantage > 0))
         loss = (value + is_tried * advantage - target).square().mean()
         if not self._sees_all:
             loss = loss + (nn.functional.cross_entropy(logits, seen, reduction="none") * is_reached).mean()
@@ -166,7 +168,7 @@ class NeuralIndexAgent(IndexAgent):
             return self._network(*inputs)[1].cpu().numpy()
 
     def _indices(self, observation: Observation) -> tuple[Array, bool]:
-        return self._scale * (self._price + self._advantages(observation)), self._price == 0
+        return self._scale * (self._prices + self._advantages(observation)), not self._prices.any()
 
     def _keywords(self) -> dict[str, Any]:
         return super()._keywords() | {"discount": self.discount, "learning_rate": self.learning_rate}
@@ -177,15 +179,18 @@ class NeuralIndexAgent(IndexAgent):
         return {f"{part}.{name}": tensor for part, tensors in parts.items() for name, tensor in tensors.items()}
 
     def _state(self) -> dict[str, Array]:
-        own = {"memory": self._memory[: self._n_rows], "progress": np.array([self._n_steps, self._n_rows, self._price])}
+        own = {
+            "memory": self._memory[: self._n_rows],
+            "progress": np.array([self._n_steps, self._n_rows]),
+            "prices": self._prices,
+        }
         return super()._state() | own | {name: tensor.cpu().numpy() for name, tensor in self._tensors().items()}
 
     def _restore(self, arrays: dict[str, Array], changed: set[str]) -> None:
         super()._restore(arrays, changed)
         self._build(storage.entry(arrays, "network.columns", (self.n_arms, None)))
-        n_steps, n_rows, self._price = storage.entry(arrays, "progress", (3,)).tolist()
-        self._n_steps, self._n_rows = int(n_steps), int(n_rows)
-        storage.fill({"memory": self._memory[: self._n_rows]}, arrays)
+        self._n_steps, self._n_rows = storage.entry(arrays, "progress", (2,)).tolist()
+        storage.fill({"memory": self._memory[: self._n_rows], "prices": self._prices}, arrays)
         if self._n_steps:
             with one_thread():
                 self._train()  # so that Adam has a state to fill

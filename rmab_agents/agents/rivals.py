@@ -8,7 +8,6 @@ import numpy as np
 
 from rmab_agents import storage
 from rmab_agents.agents.core.base import IndexAgent
-from rmab_agents.agents.core.selection import choose
 from rmab_agents.planning.whittle import ObservedArms
 from rmab_gym import checks, spaces
 from rmab_gym.checks import Array
@@ -91,7 +90,7 @@ class WIQLAgent(_CountingAgent):
     def act(self, observation: Observation, deterministic: bool) -> Array:
         if not deterministic and self.rng.random() < self.n_arms / (self.n_arms + self._n_steps):
             luck = self.rng.random(self.n_arms)
-            return choose(luck, observation["age"], luck, self.budget, self.max_age)
+            return self._choose(luck, observation["age"], luck)
         return super().act(observation, deterministic)
 
     def _learn(self, visited: tuple[Array, Array, Array], following: Array) -> None:

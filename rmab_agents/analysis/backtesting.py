@@ -21,6 +21,7 @@ from rmab_agents.reading.contact_log import ContactLog
 from rmab_agents.reading.log import as_log
 from rmab_agents.reading.table import as_list
 from rmab_agents.storage import PathLike
+from rmab_gym.budget import Group
 from rmab_gym.checks import Array
 
 _MOST_SIMULATED = 400  # working periods
@@ -176,7 +177,7 @@ def _simulate(model: Model, recent: ContactLog, seed: int, notes: list[str]) -> 
     arms = arms[~model.log.is_closed | model.log.is_closed.all()]
     budget = max(1, min(recent.working_budget(), len(arms)))
     simulation = Simulation(model, arms, periods, budget)
-    rules = Rules([caseload.Team("", np.arange(len(arms)), budget)], EVERY_DAY)
+    rules = Rules([Group("", np.arange(len(arms)), budget)], EVERY_DAY)
     runs = [simulation.run(rules, np.random.default_rng(seed), at_random) for at_random in (False, True)]
     if not simulation.outlook.is_indexable:
         notes.append("In the simulation, some arms are not indexable, and are ranked by a Lagrangian index.")

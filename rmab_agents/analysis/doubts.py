@@ -84,7 +84,7 @@ def of_the_amounts(log: ContactLog) -> list[str]:
     moves, found = log.transitions(), []
     if (n_positive := np.count_nonzero(moves.amount)) < _LEAST_COMPARED:
         found.append(
-            f"Only {n_positive} repeat visits collected anything, so the estimates are rough. Use a longer log."
+            f"Only {n_positive} repeat visit(s) collected anything, so the estimates are rough. Use a longer log."
         )
     if np.ptp(moves.gap) == 0:
         found.append(

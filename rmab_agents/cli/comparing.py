@@ -42,7 +42,7 @@ def compare(
         str | None,
         Option(
             help="The default is rb-stein,rb-stein-paper,whittle,myopic,round-robin,random."
-            " There are also lp-update, uc-whittle, wiql, neural-index and ppo." + _OWN_AGENTS
+            " There are also lagrange, lp-update, uc-whittle, wiql, neural-index and ppo." + _OWN_AGENTS
         ),
     ] = None,
     steps: Annotated[int | None, Option(help="Steps in a run. The default is 1000, or all of a replay.")] = None,
@@ -51,6 +51,7 @@ def compare(
         list[str] | None, Option(help="An env keyword and its values, as in n_arms=10,50. It can be repeated.")
     ] = None,
     deterministic: Annotated[bool, Option("--deterministic", help="Have no agent explore at random.")] = False,
+    discount: Annotated[float | None, Option(help="Plan for, and report, the total under this discount.")] = None,
     ppo_steps: PPOSteps = 50_000,
     jobs: Jobs = -1,
     scheduler: Scheduler = None,
@@ -72,7 +73,7 @@ def compare(
             keywords |= panel | {"replay": replay}
         elif panel:
             raise ValueError(f"--{next(iter(panel)).replace('_', '-')} says how to read a log; give that with --replay")
-        running = given(flags, ("steps", "seeds", "deterministic", *_RUNNING)) | _entrants(agents)
+        running = given(flags, ("steps", "seeds", "deterministic", "discount", *_RUNNING)) | _entrants(agents)
         result = rmab_agents.compare(
             problem, sweep=_swept(sweep), progress_bar=sys.stderr.isatty(), **running, **keywords
         )
@@ -179,6 +180,10 @@ def _show(summary: dict[str, Any]) -> None:
     source = "Replayed" if summary["replayed"] else "Simulated"
     title = f"{source}: {summary['problem']}; {n_steps} steps, {len(summary['seeds'])} seed(s). Reward per step ± s.e."
     display.table(title, ["agent", *spans.values(), *["score"] * has_scores], rows)
+    if "discount" in summary:
+        totals = [[name, f"{row['discounted']:.3f}"] for name, row in summary["agents"].items()]
+        totals += [["upper bound", f"{most:.3f}"]] if (most := summary["discounted_bound"]) is not None else []
+        display.table(f"The total at a discount of {summary['discount']}", ["agent", "total"], totals)
     if has_scores:
         display.say("The score is the share of the way from random contact to true Whittle, over the whole run.")
     elif bound is not None:

@@ -146,6 +146,12 @@ def update(
         _refuse_overwrite([out], [*log, flags["roster"]], _TABLES)
         before = rmab_agents.Model.load(model)
         after = before.update(log, **given(flags, READING))
+        if out is None and (
+            far := [text for text in after.log.warnings if "is far from the log's other times" in text]
+        ):
+            raise ValueError(
+                f"{far[0]} A stored date cannot be taken back, so correct it; or if it is right, give --out"
+            )
         after.save(out or model)
         n_new, last = len(after.log.visits.arm) - len(before.log.visits.arm), after.clock.label(after.last_period)
         facts = {"n_new_rows": n_new, "last_date": last, "notes": after.log.notes, "warnings": after.log.warnings}

@@ -15,9 +15,10 @@ from rmab_agents.experiments.instances import Family
 from rmab_agents.experiments.results import Comparison
 from rmab_agents.experiments.runs import Key, Run, Runner, Task
 from rmab_agents.experiments.sweeps import Point, Sweep, points_of
+from rmab_agents.planning.bounds import upper_bound
 from rmab_gym import checks
 from rmab_gym.checks import Array
-from rmab_gym.problem import Problem, has_dynamics, redraws, rules_of
+from rmab_gym.problem import Problem, Rules, has_dynamics, redraws, rules_of
 
 _BUDGET, _FRUGAL = "rollout/budget_used", 0.9
 
@@ -30,6 +31,7 @@ def compare(
     seeds: int | Sequence[int] = 5,
     sweep: Mapping[str, Sequence[Any]] | Sequence[Point] | None = None,
     deterministic: bool = False,
+    discount: float | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
     out: storage.PathLike | None = None,
@@ -43,12 +45,13 @@ def compare(
         env: an id or a family, made with `env_keywords` and each seed as its `instance_seed`; an env or a `Problem`,
             whose arms serve every seed; or a family of your own: a function from a seed and `env_keywords` to either.
         agents: a list, or a mapping from labels. Each is a name (rb-stein, rb-stein-paper, whittle, myopic,
-            round-robin, random, lp-update, uc-whittle, wiql, neural-index, ppo), a class or function of
+            round-robin, random, lagrange, lp-update, uc-whittle, wiql, neural-index, ppo), a class or function of
             `(env, seed=...)`, or any object with `predict`.
         steps: the default is 1,000, or all of a replay.
         seeds: how many, counted from 0, or which.
         sweep: values of env keywords, as in {"n_arms": [10, 50]}: every combination. Or a list of points.
         deterministic: is passed to each agent's `predict`.
+        discount: the named planners plan for it, and each agent's discounted total is set against its own bound.
         jobs: local processes, −1 for one per core.
         scheduler: the address of a Dask scheduler to run on instead.
         out: a folder for the plot, the CSV files and the TensorBoard runs. Finished runs of named agents are
@@ -67,7 +70,16 @@ def compare(
     entrants = roster.labelled(agents)
     if not seeds or not entrants or len(set(seeds)) < len(seeds):
         raise ValueError("give at least one agent and one seed, and no seed twice")
-    trial = _Trial(env, entrants, agents is roster.DEFAULT_AGENTS, seeds, steps, ppo_steps, deterministic)
+    trial = _Trial(
+        env,
+        entrants,
+        agents is roster.DEFAULT_AGENTS,
+        seeds,
+        steps,
+        ppo_steps,
+        deterministic,
+        None if discount is None else checks.discount(discount),
+    )
     points = [{}] if sweep is None else points_of(sweep, env_keywords)
     try:
         setups = [trial.set_up(env_keywords | point) for point in points]  # so that a bad value fails before any run
@@ -98,10 +110,12 @@ class _Trial:
     steps: int | None
     ppo_steps: int
     deterministic: bool
+    discount: float | None
 
     def set_up(self, keywords: dict[str, Any]) -> "_Setup":
         notes: list[str] = []
         make_env, bounds, tasks = instances.env_maker(self.env, self.steps, keywords, notes), [], {}
+        totals = []
         for seed in self.seeds:
             instance = make_env(seed)
             if redraws(instance):
@@ -110,17 +124,27 @@ class _Trial:
             bounds.append(bound_of(instance))
             if seed == self.seeds[0]:
                 has_costs = has_dynamics(instance) and rules_of(instance).rewards.min() < 0
-                n_steps, players = instances.run_length(instance, self.steps), _with_references(entrants, has_costs)
+                n_steps, players = (
+                    instances.run_length(instance, self.steps),
+                    _with_references(entrants, has_costs, rules_of(instance)),
+                )
+            if self.discount is not None and bounds[-1] is not None:
+                horizon = None if self.discount**n_steps < 1e-9 else n_steps
+                totals.append(upper_bound(instance, self.discount, horizon=horizon))
             for label, entrant in players.items():
                 given = make_env, instances.identity(instance), entrant, seed, n_steps, self.ppo_steps
-                tasks[label, seed] = Task(*given, deterministic=self.deterministic)
-        return _Setup(instance, entrants, players, self.seeds, bounds, tasks, notes)
+                tasks[label, seed] = Task(*given, deterministic=self.deterministic, discount=self.discount or 1.0)
+        return _Setup(instance, entrants, players, self.seeds, bounds, tasks, notes, self.discount, totals)
 
 
-def _with_references(entrants: dict[str, Any], has_costs: bool) -> dict[str, Any]:
+def _with_references(entrants: dict[str, Any], has_costs: bool, rules: Rules) -> dict[str, Any]:
     """Where rewards can be negative, a share of the bound says little, so the two ends of the suite's scale run too."""
     named = [entrant for entrant in entrants.values() if isinstance(entrant, str)]
-    return entrants | {f"\0{name}": name for name in roster.REFERENCES if has_costs and name not in named}
+    return entrants | {f"\0{name}": name for name in _references(rules) if has_costs and name not in named}
+
+
+def _references(rules: Rules) -> tuple[str, ...]:
+    return ("random", "lagrange") if rules.has_costs else roster.REFERENCES
 
 
 @dataclass(frozen=True)
@@ -134,6 +158,8 @@ class _Setup:
     bounds: list[float | None]
     tasks: dict[Key, Task]
     notes: list[str]
+    discount: float | None
+    total_bounds: list[float]
 
     def result(self, runs: dict[Key, Run]) -> tuple[Comparison, dict[str, dict[str, Array]]]:
         """With each agent's curves, as means over the seeds."""
@@ -151,9 +177,12 @@ class _Setup:
         ends = {
             entrant: rewards[label].mean(axis=1) for label, entrant in self.players.items() if isinstance(entrant, str)
         }
-        scale = np.stack([ends[name] for name in roster.REFERENCES]) if ends.keys() >= set(roster.REFERENCES) else None
+        references = _references(rules_of(self.instance))
+        scale = np.stack([ends[name] for name in references]) if ends.keys() >= set(references) else None
         shown = {label: rewards[label] for label in self.entrants}
-        return Comparison(shown, bounds, self.seeds, instances.title_of(self.instance), notes, is_replay, scale), curves
+        total_bound = float(np.mean(self.total_bounds)) if self.total_bounds and not causes else None
+        title = instances.title_of(self.instance)
+        return Comparison(shown, bounds, self.seeds, title, notes, is_replay, scale, self.discount, total_bound), curves
 
     def _remarks(self, of: dict[str, list[Run]], curves: dict[str, dict[str, Array]]) -> list[str]:
         notes = []

@@ -16,7 +16,7 @@ def expected_rewards(problem: Problem, steps: Iterable[Step]) -> Iterator[float]
     beliefs = problem.active[:, 0]
     for step in steps:
         asked = spaces.requested_contacts(step.action, (problem.n_arms,))
-        share_kept = problem.budget / max(problem.budget, len(asked))
+        share_kept = problem.rules.budget / max(problem.rules.budget, len(asked))
         yield float(np.vdot(beliefs, idle) + share_kept * np.vdot(beliefs[asked], gain[asked]))
         reached = np.flatnonzero(step.observation["mask"])
         beliefs = np.einsum("as,ast->at", beliefs, problem.passive)

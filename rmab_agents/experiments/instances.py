@@ -33,7 +33,7 @@ def env_maker(
     if env == DEFAULT_ENV and callable(keywords.get("family")):
         env, keywords = keywords["family"], {name: value for name, value in keywords.items() if name != "family"}
     if isinstance(env, Problem):
-        env, keywords = "RMAB-v0", {"problem": env} | keywords
+        env, keywords = _id_for(env), {"problem": env} | keywords
     if callable(env):
         return partial(_draw, env, keywords, steps or DEFAULT_STEPS)
     if not isinstance(env, str):
@@ -42,6 +42,7 @@ def env_maker(
                 f"{', '.join(keywords)} can be given only with an env id, not with an env that is already made"
             )
         return partial(_copy, env)
+    env = "RMAB-TwoProcess-v0" if env == "two-process" else env
     if env in FAMILIES:
         if "family" in keywords:
             raise ValueError(f"the env {env!r} is a family already; leave out family={keywords['family']!r}")
@@ -104,7 +105,9 @@ def title_of(env: Env) -> str:
     return f"{rules.n_arms} {kind} arms, {rules.n_states} states, budget {rules.budget}"
 
 
-def _replay_env(notes: list[str], replay: Any, rewards: Any = None, budget: int | None = None, **options: Any) -> Env:
+def _replay_env(
+    notes: list[str], replay: Any, rewards: Any = None, budget: Any = None, groups: Any = None, **options: Any
+) -> Env:
     from rmab_agents.reading.options import as_rewards
     from rmab_agents.reading.panels import read_panel
 
@@ -116,12 +119,16 @@ def _replay_env(notes: list[str], replay: Any, rewards: Any = None, budget: int 
     form: dict[str, Any] = (
         {"states": panel.values} if panel.bins is None else {"amounts": panel.values, "bins": panel.bins}
     )
-    return gym.make("RMAB-Replay-v0", **form, rewards=paid, budget=budget)
+    return gym.make("RMAB-Replay-v0", **form, rewards=paid, budget=budget, groups=groups)
 
 
 def _make(spec: Any, keywords: dict[str, Any], seed: int) -> Env:
     keywords = {"instance_seed": seed, **keywords}
     return gym.make(spec, **keywords)
+
+
+def _id_for(problem: Problem) -> str:
+    return "RMAB-v0" if problem.costs is None else "RMAB-MultiAction-v0"
 
 
 def _draw(family: Family, keywords: dict[str, Any], n_steps: int, seed: int) -> Env:
@@ -133,7 +140,7 @@ def _draw(family: Family, keywords: dict[str, Any], n_steps: int, seed: int) -> 
     rest = {name: value for name, value in keywords.items() if name not in own}
     if isinstance(made, Problem):
         rest.setdefault("horizon", n_steps)
-        return gym.make("RMAB-v0", problem=made, **rest)
+        return gym.make(_id_for(made), problem=made, **rest)
     if not isinstance(made, gym.Env):
         raise ValueError(f"a family must return an env or an rmab_gym.Problem, not a {type(made).__name__}")
     if rest:

@@ -78,11 +78,15 @@ def _remove_earlier_curves(folder: Path) -> None:
 def _write_tables(results: list[tuple[Point, Comparison]], folder: Path) -> None:
     """A row of each starts with the swept values, if there are any."""
     swept, means, each, differences, printed = list(results[0][0]), [], [], [], []
+    columns = (
+        *_COLUMNS,
+        *["discounted", "discounted_stderr", "discounted_bound"] * (results[0][1].discount is not None),
+    )
     for point, result in results:
         summary = result.to_dict()
         for label, row in summary["agents"].items():
             start = [*point.values(), label]
-            means.append([*start, *((summary | row)[column] for column in _COLUMNS)])
+            means.append([*start, *((summary | row)[column] for column in columns)])
             by_seed = zip(result.seeds, *result.by_seed(label).values(), result.bounds, strict=True)
             each += [[*start, *(None if np.isnan(value) else value for value in values)] for values in by_seed]
             if label != summary["baseline"]:
@@ -90,7 +94,7 @@ def _write_tables(results: list[tuple[Point, Comparison]], folder: Path) -> None
                     [*start, summary["baseline"], span, *row["difference"][span].values()] for span in SPANS
                 ]
             printed.append([*(_tex(str(cell)) for cell in start), *_printed(row, label != summary["baseline"])])
-    exports.write_table(folder / "summary.csv", [*swept, "agent", *_COLUMNS], means)
+    exports.write_table(folder / "summary.csv", [*swept, "agent", *columns], means)
     exports.write_table(folder / "seeds.csv", [*swept, "agent", "seed", *SPANS, "upper_bound"], each)
     exports.write_table(
         folder / "differences.csv", [*swept, "agent", "less", "span", "mean", "lower", "upper"], differences

@@ -23,6 +23,7 @@ class Comparison:
         notes: what a reader of the figures should know.
         replayed: whether the rewards are those of a real panel. Otherwise they are simulated.
         scale: `[2, seeds]`, the whole run's reward per step of random contact and of true Whittle, if both were run.
+        discounted_bound: on the expected total under `discount`, if one was given.
     """
 
     rewards: dict[str, Array]
@@ -32,6 +33,8 @@ class Comparison:
     notes: list[str]
     replayed: bool = False
     scale: Array | None = None
+    discount: float | None = None
+    discounted_bound: float | None = None
 
     def by_seed(self, label: str) -> dict[str, Array]:
         """An agent's reward per step in each of the `SPANS`, `[seeds]`."""
@@ -70,7 +73,13 @@ class Comparison:
                 "score_stderr": None if scores is None else _standard_error(scores),
                 "difference": {span: _interval(found[span] - first) for span, first in self.by_seed(baseline).items()},
             }
-        facts = {
+            if self.discount is not None:
+                totals = rewards @ self.discount ** np.arange(n_steps)
+                agents[name] |= {"discounted": float(totals.mean()), "discounted_stderr": _standard_error(totals)}
+        facts: dict[str, Any] = (
+            {} if self.discount is None else {"discount": self.discount, "discounted_bound": self.discounted_bound}
+        )
+        facts |= {
             "steps": n_steps,
             "burn_in": n_steps // 2,
             "seeds": self.seeds,

@@ -17,13 +17,14 @@ from rmab_agents.agents.core.base import Agent
 from rmab_agents.agents.lp_update import LPUpdateAgent
 from rmab_agents.agents.rivals import UCWhittleAgent, WIQLAgent
 from rmab_gym import checks
-from rmab_gym.problem import has_dynamics, problem_of
+from rmab_gym.problem import has_dynamics, problem_of, rules_of
 
 DEFAULT_AGENTS = ("rb-stein", "rb-stein-paper", "whittle", "myopic", "round-robin", "random")
-AGENTS = (*DEFAULT_AGENTS, "lp-update", "uc-whittle", "wiql", "neural-index", "ppo")
+AGENTS = (*DEFAULT_AGENTS, "lagrange", "lp-update", "uc-whittle", "wiql", "neural-index", "ppo")
 #: The two ends of the scale of scores.
 REFERENCES = ("random", "whittle")
-ORACLES = ("whittle", "myopic", "lp-update")
+ORACLES = ("whittle", "myopic", "lagrange", "lp-update")
+_DISCOUNTING = ("rb-stein", "rb-stein-paper", "whittle", "lagrange")
 
 _GLOBAL_STREAMS = threading.Lock()
 
@@ -99,17 +100,23 @@ def _check_entrant(name: str, entrant: Any) -> None:
 
 
 def able_to_run(entrants: dict[str, Any], env: gym.Env[Any, Any], by_default: bool) -> dict[str, Any]:
-    """On a replay, the oracles are left out of the default agents, and refused if they were asked for."""
+    """On a replay, the oracles are left out of the default agents, and refused if they were asked for.
+
+    Under costs, the Lagrange policy takes Whittle's place among them.
+    """
+    if by_default and rules_of(env).has_costs:
+        entrants = {name: name for name in ("lagrange" if name == "whittle" else name for name in entrants)}
     oracles = [label for label, entrant in entrants.items() if isinstance(entrant, str) and entrant in ORACLES]
     if oracles and not by_default:
         problem_of(env)
     return {label: entrant for label, entrant in entrants.items() if has_dynamics(env) or label not in oracles}
 
 
-def build(entrant: Any, env: gym.Env[Any, Any], seed: int, ppo_steps: int) -> Any:
+def build(entrant: Any, env: gym.Env[Any, Any], seed: int, ppo_steps: int, discount: float = 1.0) -> Any:
     """An agent for one run. An object is copied, so that no run is changed by another."""
     if isinstance(entrant, str):
-        return _trained_ppo(env, seed, ppo_steps) if entrant == "ppo" else _named(entrant)(env, seed=seed)
+        aim = {"discount": discount} if entrant in _DISCOUNTING else {}
+        return _trained_ppo(env, seed, ppo_steps) if entrant == "ppo" else _named(entrant)(env, seed=seed, **aim)
     if isinstance(entrant, type) or not hasattr(entrant, "predict"):
         agent = entrant(env, seed=seed)
         return _Policy(agent).copy_for(seed) if _is_sb3(agent) else agent
@@ -130,6 +137,7 @@ def _named(name: str) -> Any:
         "myopic": baselines.MyopicAgent,
         "round-robin": baselines.RoundRobinAgent,
         "random": baselines.RandomAgent,
+        "lagrange": baselines.LagrangeAgent,
         "lp-update": LPUpdateAgent,
         "uc-whittle": UCWhittleAgent,
         "wiql": WIQLAgent,

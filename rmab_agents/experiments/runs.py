@@ -53,6 +53,7 @@ class Task(NamedTuple):
     ppo_steps: int
     n_expected: int = 0
     deterministic: bool = False
+    discount: float = 1.0
 
 
 class Run(NamedTuple):
@@ -75,7 +76,7 @@ def run_once(task: Task) -> Run:
         env = instances.without_adapters(env)
     is_ours = isinstance(entrant, str) and entrant != "ppo"  # and so has generators of its own
     with one_thread(), nullcontext() if is_ours else roster.own_global_streams(task.seed):
-        agent = roster.build(entrant, env, task.seed, task.ppo_steps)
+        agent = roster.build(entrant, env, task.seed, task.ppo_steps, task.discount)
         if isinstance(agent, Agent):  # which only now shows, if a function made it
             agent.env = env = instances.without_adapters(env)
         notes = agent.keep_warnings() if isinstance(agent, PlannedAgent) else []

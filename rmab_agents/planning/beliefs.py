@@ -21,8 +21,9 @@ class Dynamics:
 
     Attributes:
         passive: `[arms, particles, states, states]`.
-        active: `[arms, particles, origins, states]`. A restart has one origin, other contacts one per state.
-        rewards: `[arms, 2, states]`.
+        active: `[arms, particles, origins, states]`. A restart has one origin, other contacts one for each
+            state and action.
+        rewards: `[arms, actions, states]`.
         unlabeled: `[arms, k]`, the chance of k unlabeled transitions before a sighting.
         contact_prob: `[arms]`.
         has_looks: whether an arm may have been last seen without a contact. Each state is then one more origin.
@@ -39,10 +40,12 @@ class Dynamics:
     has_looks: bool = False
     usual_wait: float = 1.0
     least_age: int = 0
+    discount: float = 1.0
 
     @classmethod
     def of(cls, problem: Problem) -> "Dynamics":
         active = problem.active[:, :1] if problem.contact == "restart" else problem.active
+        active = active.reshape(problem.n_arms, -1, problem.n_states)
         return cls(
             problem.passive[:, None],
             active[:, None],

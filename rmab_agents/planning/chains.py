@@ -13,7 +13,7 @@ from rmab_agents.planning.whittle import Arms, Evaluation
 from rmab_gym.checks import Array
 
 # The oldest age absorbs, so the average reward is taken as the limit of a discount.
-_DISCOUNT = 1 - 1e-6
+_NEAR_ONE = 1 - 1e-6
 
 
 class HiddenArms(Arms):
@@ -22,7 +22,8 @@ class HiddenArms(Arms):
     # Holding a belief fixed between grid ages is itself an error of about this size.
     tolerance = 1e-3
 
-    def __init__(self, forecast: Forecast, ages: Array, contact_prob: Array) -> None:
+    def __init__(self, forecast: Forecast, ages: Array, contact_prob: Array, discount: float = 1.0) -> None:
+        self._discount = discount = min(discount, _NEAR_ONE)
         n_arms, n_origins, n_ages = forecast.idle.shape
         idle, paid, reach = forecast.idle, forecast.paid, contact_prob[:, None, None]
         super().__init__((n_arms, n_origins * n_ages), np.ptp(np.stack([idle, paid]), axis=(0, 2, 3)))
@@ -32,17 +33,17 @@ class HiddenArms(Arms):
         self._baseline = np.maximum(forecast.idle_mean[:, 0, -1], np.minimum(idle, paid)[..., 0].min(axis=1))
         baseline = self._baseline[:, None, None]
 
-        missed = _DISCOUNT * (1 - reach)
+        missed = discount * (1 - reach)
         tries = (1 - missed**lasts) / (1 - missed)
         parts = (
-            (forecast.idle_mean - baseline) * (1 - _DISCOUNT**lasts) / (1 - _DISCOUNT),
-            _DISCOUNT**lasts,
+            (forecast.idle_mean - baseline) * (1 - discount**lasts) / (1 - discount),
+            discount**lasts,
             tries * (reach * paid + (1 - reach) * idle - baseline),
             missed**lasts,
             tries,
         )
         self._nodes = _in_blocks(np.stack(np.broadcast_arrays(*parts), axis=-1))
-        self._jumps = _in_blocks((tries * reach * _DISCOUNT)[..., None] * forecast.seen)
+        self._jumps = _in_blocks((tries * reach * discount)[..., None] * forecast.seen)
 
     def evaluate(self, policy: Array) -> Evaluation:
         n_arms, (n_origins, n_ages) = self.shape[0], self._nodes.shape[1:3]
@@ -51,7 +52,7 @@ class HiddenArms(Arms):
         heads = np.linalg.solve(system[..., :n_origins], system[..., n_origins:])
         marginals = _marginals(self._nodes, self._jumps, active, padded(heads.T))
         reward, work = marginals.reshape(2, self.shape[1], -1)[..., :n_arms].mT
-        rates = (1 - _DISCOUNT) * heads[:n_arms, 0]
+        rates = (1 - self._discount) * heads[:n_arms, 0]
         return Evaluation(reward, work, rates[:, 0] + self._baseline, rates[:, 1])
 
 

@@ -7,6 +7,7 @@ import scipy.sparse
 from rmab_agents.planning.beliefs import Dynamics
 from rmab_agents.planning.planner import observed_arms
 from rmab_gym import Problem
+from rmab_gym.budget import Group
 from rmab_gym.checks import Array
 
 
@@ -16,9 +17,9 @@ class Lookahead:
     Like arms are one kind. At most the budget is spent in every step.
     """
 
-    def __init__(self, problem: Problem, n_steps: int) -> None:
-        matrices, rewards = observed_arms(Dynamics.of(problem))
-        traits = np.hstack([part.reshape(problem.n_arms, -1) for part in (matrices, rewards)])
+    def __init__(self, problem: Problem, group: Group, n_steps: int) -> None:
+        matrices, rewards = observed_arms(Dynamics.of(problem).select(group.members))
+        traits = np.hstack([part.reshape(len(matrices), -1) for part in (matrices, rewards)])
         _, first, self._kind = np.unique(traits, axis=0, return_index=True, return_inverse=True)
         self._n_states, self._n_cells = problem.n_states, len(first) * problem.n_states
         each_step, each_cell = scipy.sparse.eye_array(n_steps), scipy.sparse.eye_array(self._n_cells)
@@ -31,7 +32,7 @@ class Lookahead:
         )
         self._flows = flows.tocsr()
         self._contacts = scipy.sparse.kron(each_step, np.tile([[0, 1]], self._n_cells)).tocsr()
-        self._budgets = np.full(n_steps, problem.budget)
+        self._budgets = np.full(n_steps, group.budget)
         paid = rewards[first].mT.ravel()
         self._costs = np.tile(
             (paid.min() - paid) / (np.ptp(paid) or 1), n_steps

@@ -1,4 +1,4 @@
-"""From dynamics to a table of indices, or to the upper bound, by the solver that suits the arms."""
+"""From dynamics to a table of indices, by the solver that suits the arms."""
 
 import inspect
 from collections.abc import Callable, Iterator
@@ -10,12 +10,13 @@ import numpy as np
 
 from rmab_agents.planning.beliefs import Dynamics, Forecast, age_grid, forecast, mixing_age
 from rmab_agents.planning.chains import HiddenArms
+from rmab_agents.planning.lagrange import PricedArms
 from rmab_agents.planning.relaxation import relax
 from rmab_agents.planning.restart import RestartArms
 from rmab_agents.planning.whittle import Arms, ObservedArms
 from rmab_gym import checks
 from rmab_gym.checks import Array
-from rmab_gym.problem import problem_of
+from rmab_gym.problem import Rules
 
 Policy = str | Callable[..., Any]
 
@@ -30,7 +31,7 @@ class IndexTable:
     """An index for each arm, origin and age. An age between two on the grid takes the lower one's.
 
     Attributes:
-        values: `[arms, origins, ages]`.
+        values: `[arms, origins, ages]`; then actions, where they have costs; then steps, if `by_step`.
         may_idle: whether the budget is all that the arms can use, so that a negative index means "leave".
         n_unindexable: how many arms have a Lagrangian index for want of a Whittle index.
     """
@@ -39,6 +40,7 @@ class IndexTable:
     ages: Array
     may_idle: bool = False
     n_unindexable: int = 0
+    by_step: bool = False
 
     def look_up(self, last_state: Array | int, age: Array, arms: Array | None = None) -> Array:
         """The indices for `last_state` and `age`, both `[..., arms]`, of all the arms in order or of `arms`."""
@@ -161,16 +163,35 @@ class Leaders:
             self.is_indexable &= not table.n_unindexable
 
 
-def upper_bound(env: Any) -> float:
-    """A bound on any policy's long-run reward per step in `env`, from Whittle's relaxation.
+def lagrange_table(
+    dynamics: Dynamics, rules: Rules, policy: str = "lagrange", n_steps: int | None = None, rough: bool = False
+) -> IndexTable:
+    """What each action gains for the first particle, at its group's price; or under "myopic", in the next step alone.
 
-    It reads the true dynamics. A short or lucky run can exceed it.
+    With `n_steps` there is a last axis of steps. `rough` plans on fewer ages and one price, as suits a learner.
     """
-    problem = problem_of(env)
-    dynamics = Dynamics.of(problem)
-    n_dense = 512 if problem.n_arms <= 200 else 64 if problem.n_arms <= 20_000 else 16
-    ages = age_grid(n_dense, mixing_age(dynamics, _OLDEST))
-    return relax([part.solver for _, part in _subproblems(dynamics, ages)], problem.budget)[1]
+    oldest = min(n_steps or _OLDEST, max(32, int(4 * rules.n_arms / rules.budget)) * (1 if rough else 4))
+    parts = []
+    for _, arms, budget in rules.allowance.groups:
+        priced, kind = PricedArms.of(dynamics.select(arms), rules.action_costs[arms], oldest)
+        if policy == "myopic":
+            gains = priced.myopic_gains()
+        elif n_steps is None:
+            gains = priced.gains(relax([priced], budget)[0])
+        else:
+            gains = priced.gains_by_step((priced.one_price if rough else priced.prices)(budget, n_steps))
+        parts.append(gains[kind] if rules.has_costs else gains[kind, :, :, 1])
+    ages = np.arange(max(part.shape[2] for part in parts))
+    values = np.concatenate([part[:, :, ages.clip(max=part.shape[2] - 1)] for part in parts])
+    order = np.concatenate([group.members for group in rules.allowance.groups]).argsort()
+    return IndexTable(values[order], ages, may_idle=True, by_step=n_steps is not None)
+
+
+def whittle_bound(dynamics: Dynamics, budget: float) -> float:
+    """On the long-run reward per step of two-action arms."""
+    n_arms = len(dynamics.passive)
+    ages = age_grid(512 if n_arms <= 200 else 64 if n_arms <= 20_000 else 16, mixing_age(dynamics, _OLDEST))
+    return relax([part.solver for _, part in _subproblems(dynamics, ages)], budget)[1]
 
 
 def _ages(dynamics: Dynamics, budget: float, rough: bool, every_age: bool) -> Array:
@@ -215,7 +236,7 @@ def _price(dynamics: Dynamics, ages: Array, budget: float, bias: _Bias = _NO_BIA
 
 
 def _has_closed_form(dynamics: Dynamics) -> bool:
-    restarts = dynamics.n_origins == 1 and not dynamics.fully_observed
+    restarts = dynamics.n_origins == 1 and not dynamics.fully_observed and dynamics.discount == 1
     return bool(restarts and dynamics.contact_prob.min() == 1 and not dynamics.rewards[:, 0].any())
 
 
@@ -235,7 +256,11 @@ def _subproblems(dynamics: Dynamics, ages: Array, bias: _Bias = _NO_BIAS) -> Ite
             yield arms, _observed_subproblem(own.believed(posterior), own.bonus * spread)
             continue
         ahead = _biased_forecast(posterior, ages, own)
-        solver = RestartArms(ahead.paid[:, 0], ages) if closed_form else HiddenArms(ahead, ages, posterior.contact_prob)
+        solver = (
+            RestartArms(ahead.paid[:, 0], ages)
+            if closed_form
+            else HiddenArms(ahead, ages, posterior.contact_prob, posterior.discount)
+        )
         yield arms, _Subproblem(solver, ahead.gain)
 
 
@@ -276,7 +301,7 @@ def observed_arms(dynamics: Dynamics) -> tuple[Array, Array]:
 def _observed_subproblem(dynamics: Dynamics, extra: Array) -> _Subproblem:
     matrices, rewards = observed_arms(dynamics)
     rewards[:, 1] += extra
-    solver = ObservedArms(matrices, rewards, dynamics.active[:, :, 0].mean(axis=1))
+    solver = ObservedArms(matrices, rewards, dynamics.active[:, :, 0].mean(axis=1), dynamics.discount)
     return _Subproblem(
         solver, (dynamics.contact_values(dynamics.unlabeled_kernel())[1].mean(axis=1) + extra)[..., None]
     )

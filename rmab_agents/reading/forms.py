@@ -12,18 +12,21 @@ from rmab_agents.reading.states import label_key
 from rmab_agents.reading.table import Coded, Table, as_list
 
 RESULT, NO_ANSWER = "result", "no answer"
-START = ["rank", "arm", "date"]
+#: A form has all the first columns and some of the second, wherever staff have moved them.
+_NEEDED, _TELLING = {"arm", "date", RESULT}, {"rank", "last_contact", "last_state", "reason"}
 
 
 def is_form(header: Sequence[Any]) -> bool:
-    return list(header[: len(START)]) == START and RESULT in header
+    names = {str(name).strip().casefold() for name in header}
+    return names >= _NEEDED and len(names & _TELLING) > 1
 
 
 def attempted(form: Table) -> Table:
     """Its rows that have a result."""
     form = form.read_all(form.names) if form.read_all else form
-    ids, results = form.columns([START.index("arm"), form.names.index(RESULT)])
-    form.loaded[START.index("arm")] = Coded.of(map(unguarded, ids.values), ids.codes)
+    places = [[name.casefold() for name in form.names].index(wanted) for wanted in ("arm", RESULT)]
+    ids, results = form.columns(places)
+    form.loaded[places[0]] = Coded.of(map(unguarded, ids.values), ids.codes)
     is_filled = results.marked_rows(bool)
     if n_blank := np.count_nonzero(~is_filled):
         form.notes.append(f"{n_blank:,} row(s) of the form have no result, so they were not attempted.")

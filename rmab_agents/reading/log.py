@@ -72,7 +72,9 @@ def read_table(source: Any, options: ReadOptions, carried: Sequence[str] = ()) -
         return logs[0]
     log = _of_tables(exports, options, None, carried)
     for newer in _of_forms(filled_in, for_newer_log(log.options, {}), log, carried):
-        notes = [*log.notes, *newer.notes]
+        notes = [
+            note for note in log.notes if not (newer.visits.closed.any() and "--closed names" in note)
+        ] + newer.notes
         rows = {kind: count + newer.rows[kind] for kind, count in log.rows.items()}
         details = pd.concat([log.details, newer.details]).drop_duplicates(["arm", "feature"])
         log = replace(log.followed_by(newer, notes), rows=rows, notes=notes, details=details)
@@ -132,7 +134,7 @@ def _of_tables(
     if log.rows["merged"] > len(seen) / 4:
         notes.append(f"Many rows were merged. Check that {ids.name!r} is the right column (--arm), and the --period.")
     if closed.any():
-        notes.append(f"{closed.sum():,} row(s) close a case, and {log.is_closed.sum():,} arm(s) stay closed.")
+        notes.append(f"{closed.sum():,} row(s){' of the form' * forms.is_form(tables[0].names)} close a case.")
     return log
 
 

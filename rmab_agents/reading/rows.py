@@ -44,8 +44,8 @@ class Rows(NamedTuple, Generic[Values]):
 
 def load(source: Any, options: ReadOptions, is_newer: bool = False) -> list[Table]:
     def find_header(rows: list[list[str]]) -> int:
-        if forms.is_form(rows[0]):
-            return 0
+        for place in (place for place, row in enumerate(rows) if forms.is_form(row)):
+            return place
         return shapes.find_wide_header(rows) if options.wide else headers.find_header(rows, options.given)
 
     return Loader(
@@ -167,6 +167,8 @@ def _guess_behind(error: RowError, roles: dict[str, Column], choice: Choice) -> 
 
 def _advice(error: RowError, n_bad: int, n_rows: int, options: ReadOptions) -> str:
     if error.rows is None:
+        return ""
+    if n_bad == 1 and n_rows < 1 / MAX_BAD_SHARE:
         return ""
     if n_bad <= MAX_BAD_SHARE * n_rows:
         return f". To leave out such rows ({n_bad:,} of {n_rows:,}), add --skip-bad-rows"

@@ -25,7 +25,9 @@ def stacked(tables: list[Table]) -> Table:
     if len(tables) == 1:
         return tables[0]
     notes = [
-        note if note.startswith("Read the") else f"In {t.origins[0].name}: {note}" for t in tables for note in t.notes
+        note if note.startswith(("Read the", f"{WARNING}the sheets")) else f"In {t.origins[0].name}: {note}"
+        for t in tables
+        for note in t.notes
     ]
     notes.append(f"Read as one log: {', '.join(f'{t.origins[0].name} ({len(t):,} rows)' for t in tables[:24])}.")
     places = [_places(table) for table in tables]

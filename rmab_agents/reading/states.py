@@ -156,7 +156,7 @@ def _binned(column: Column, numbers: Array, blank: Array, edges: list[float]) ->
         ~blank & ((is_under & (bins > 0)) | (is_over & (bins < len(edges)))),
         "could lie on either side of an edge of --bins; move the edge, or give it a number with --relabel OLD=NEW",
     )
-    if len(set(bins[~blank])) == 1:
+    if len(set(bins[~blank])) == 1 and np.count_nonzero(~blank) > 1:
         values = numbers[~blank]
         notes.append(f"All the values, {values.min():g} to {values.max():g}, fall in one bin; check --bins.")
     if edges != rising:

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 from rmab_agents.reading import appearances, forms
 from rmab_agents.reading.archives import ZIP, File, opening
-from rmab_agents.reading.table import as_list, some, tidy
+from rmab_agents.reading.table import WARNING, as_list, some, tidy
 
 MARKS = (ZIP, b"\xd0\xcf\x11\xe0")
 
 #: A sheet is opened as one block, from its first cell to its farthest.
 _MAX_CELLS = 100_000_000
+_TITLE_ROWS = 10
 
 
 class Sheets(NamedTuple):
@@ -39,8 +40,9 @@ def read_sheets(file: File, wanted: Sheets, notes: list[str]) -> dict[str, list[
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     tables = [name for name, page in sheets.items() if page.height > 1 and page.width > 2] or list(sheets)[:1]
-    of_a_form = [name for name in tables if any(map(forms.is_form, sheets[name].to_python(nrows=1)))]
-    names = of_a_form or _named(wanted.names, list(sheets), tables)
+    of_a_form = [name for name in tables if any(map(forms.is_form, sheets[name].to_python(nrows=_TITLE_ROWS)))]
+    is_asked_for = wanted.names is not None and not wanted.is_remembered
+    names = of_a_form if of_a_form and not is_asked_for else _named(wanted.names, list(sheets), tables)
     if names is None and (wanted.names is None or wanted.is_remembered) and len(tables) == 1:
         names = tables
     if not names and wanted.is_list:
@@ -50,8 +52,12 @@ def read_sheets(file: File, wanted: Sheets, notes: list[str]) -> dict[str, list[
             f"{file.name} has the sheets {some(sheets, 30)}; give --sheet the name of one, several with commas"
             " between them, or all"
         )
-    if len(sheets) > 1 and not of_a_form:
-        unread = [name for name in tables if name not in names]
+    unread = [name for name in tables if name not in names]
+    if names is of_a_form and unread:
+        notes.append(
+            f"{WARNING}the sheets {some(unread)} of {file.name} were not read, as they lack the form's header."
+        )
+    elif len(sheets) > 1 and names is not of_a_form:
         notes.append(f"Read the sheet{'s' * (len(names) > 1)} {some(names)}{f', not {some(unread)}' * bool(unread)}.")
     with opening(file.name, "a workbook"):
         return {name: _rows(data, name, sheets[name]) for name in names}

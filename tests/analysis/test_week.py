@@ -223,6 +223,34 @@ def test_fair_shares_are_kept_in_each_team_and_have_a_price(model):
     assert fair.attrs["fair"]["cost"] > 0
 
 
+def test_a_small_group_gets_its_share_of_daily_lists(model):
+    dates = pd.bdate_range(MONDAY, periods=22)
+    lists = pd.concat(
+        model.plan(1, date, roster=ROSTER, fair="tongue", keep="tongue", workdays="mon-fri") for date in dates
+    )
+    assert (lists["tongue"] == "Welsh").sum() == pytest.approx(22 * 13 / N, abs=1)
+
+
+def test_a_form_that_staff_have_rearranged_is_read_and_kept(model, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model.save("model.npz")
+    ROSTER.to_csv("roster.csv", index=False)
+    command = "plan model.npz --budget 2 --by team --roster roster.csv --date 2024-04-01 --form --out week.xlsx"
+    rmab(*command.split())
+    book = openpyxl.load_workbook("week.xlsx")
+    for sheet in book.worksheets[:2]:
+        sheet.cell(2, sheet.max_column, "full")
+        sheet.insert_cols(2)
+    book.save("week.xlsx")
+    assert "would be lost" in rmab(*command.split()).stderr
+    book.worksheets[1].insert_rows(1)
+    book.worksheets[1]["A1"] = "Week 14"
+    book.save("week.xlsx")
+    assert "Stored 2 new" in rmab("update", "model.npz", "week.xlsx").stdout
+    newer(("S05", "2025-04-01", "low")).to_csv("slip.csv", index=False)
+    assert "cannot be taken back" in rmab("update", "model.npz", "slip.csv").stderr
+
+
 def test_four_weeks_of_plan_fill_in_and_update(model, rows, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     model.save("model.npz")

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -23,17 +23,28 @@ class Actor(ABC):
     alike, a comparison shows no difference that is mere luck.
     """
 
+    takes_costs: ClassVar[bool] = True
+
     def __init__(self, env: Any, seed: int | None = None) -> None:
         self.env = single_env(env)
         rules = rules_of(self.env)
         self.seed = None if seed is None else checks.whole_number("seed", seed, 0)
         self.n_arms, self.n_states, self.budget = rules.n_arms, rules.n_states, rules.budget
+        self.allowance = rules.allowance
+        if rules.has_costs and not self.takes_costs:
+            raise ValueError(
+                f"{type(self).__name__} takes one kind of contact, at a cost of 1; for this problem use LagrangeAgent,"
+                " or RBStein to learn it"
+            )
         self.rng, self._learning_rng = streams(self.seed)
         self._fixed_luck = self.rng.random(self.n_arms)
 
     @abstractmethod
     def act(self, observation: Observation, deterministic: bool) -> Array:
-        """The numbers of the arms to contact, for one observation: at most `budget` of them. A mask will do."""
+        """The numbers of the arms to contact, for one observation: at most `budget` of them. A mask will do.
+
+        Where actions have costs, it is the number of each arm's action.
+        """
 
     def predict(
         self, observation: Mapping[str, Any], state: Any = None, episode_start: Any = None, deterministic: bool = False
@@ -44,9 +55,16 @@ class Actor(ABC):
         at random.
         """
         arrays = self._checked(observation)
-        action = np.zeros(arrays["age"].shape, np.int8)
+        action = np.zeros(arrays["age"].shape, np.int8 if self.allowance.costs is None else np.int64)
         for copy in np.ndindex(action.shape[:-1]):
             arms = np.asarray(self.act({key: value[copy] for key, value in arrays.items()}, deterministic))
+            if (costs := self.allowance.costs) is not None:
+                if arms.shape != (self.n_arms,) or not np.isin(arms, range(costs.shape[1])).all():
+                    raise ValueError(
+                        f"act must return an action from 0 to {costs.shape[1] - 1} for each arm; got {arms!r:.80}"
+                    )
+                action[copy] = arms
+                continue
             if self._is_mask(arms):
                 arms = np.flatnonzero(arms)
             if arms.size and (arms.dtype.kind not in "iu" or arms.min() < 0 or arms.max() >= self.n_arms):

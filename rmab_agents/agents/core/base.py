@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from rmab_agents.agents.core.saving import Saveable
-from rmab_agents.agents.core.selection import check_max_age, choose
+from rmab_agents.agents.core.selection import check_max_age, choose_in, knapsack
 from rmab_gym.checks import Array
 from rmab_gym.simulator import Observation
 
@@ -15,8 +16,8 @@ from rmab_gym.simulator import Observation
 class Agent(Saveable):
     """An agent for `env`, with Stable-Baselines3's verbs.
 
-    A new agent needs one method, `act`, and `observe` too if it learns. It has `n_arms`, `n_states`, `budget`, and
-    `rng` for its random choices.
+    A new agent needs one method, `act`, and `observe` too if it learns. It has `n_arms`, `n_states`, `budget`,
+    `allowance` for groups and costs, and `rng` for its random choices.
 
     Args:
         env: a single `rmab_gym` env, wrapped or not; its id; or a `DummyVecEnv` of one.
@@ -34,14 +35,16 @@ class IndexAgent(Agent):
             is refused. The other arguments are `Agent`'s.
     """
 
+    takes_costs = False
+
     def __init__(
         self, env: gym.Env[Any, Any], seed: int | None = None, *, max_age: int | None = None, **keywords: Any
     ) -> None:
         super().__init__(env, seed, **keywords)
-        self.max_age = check_max_age(max_age, self.n_arms, self.budget)
+        self.max_age = check_max_age(max_age, self.allowance)
 
     def indices(self, obs: Mapping[str, Any]) -> Array:
-        """Each arm's index, `[..., arms]`, for one observation or a batch."""
+        """Each arm's index, `[..., arms]`, for one observation or a batch. Under costs, each action's gain."""
         return self._indices(self._checked(obs))[0]
 
     @abstractmethod
@@ -51,7 +54,18 @@ class IndexAgent(Agent):
     def act(self, observation: Observation, deterministic: bool) -> Array:
         indices, may_idle = self._indices(observation)
         luck = self._fixed_luck if deterministic else self.rng.random(self.n_arms)
-        return choose(indices, observation["age"], luck, self.budget, self.max_age, may_idle)
+        return self._choose(indices, observation["age"], luck, may_idle)
+
+    def _choose(self, indices: Array, ages: Array, luck: Array, may_idle: bool = False) -> Array:
+        """What `act` returns. Under costs, a single index for each arm buys its cheapest action, in that order."""
+        if (costs := self.allowance.costs) is None:
+            return np.concatenate(
+                [choose_in(group, indices, ages, luck, self.max_age, may_idle) for group in self.allowance.groups]
+            )
+        if indices.ndim == 1:
+            is_cheapest = np.eye(costs.shape[1])[1 + costs[:, 1:].argmin(axis=1)]
+            indices = (1 + np.lexsort((luck, ages, indices)).argsort())[:, None] * np.maximum(costs, 1e-9) * is_cheapest
+        return knapsack(indices, luck, self.allowance)
 
     def _keywords(self) -> dict[str, Any]:
         return super()._keywords() | {"max_age": self.max_age}

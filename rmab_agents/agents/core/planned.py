@@ -51,5 +51,10 @@ class PlannedAgent(IndexAgent):
                 warnings.warn(text, RuntimeWarning, stacklevel=2)
             else:
                 self._kept_warnings.append(text)
-        last_state = observation["last_state"] if table.values.shape[1] > 1 else 0
-        return table.look_up(last_state, observation["age"]), table.may_idle
+        origin = observation["last_state"] if table.values.shape[1] > 1 else 0
+        if table.values.shape[1] > self.n_states:
+            origin = origin + self.n_states * (observation["last_action"] - 1)
+        indices = table.look_up(origin, observation["age"])
+        if table.by_step:  # no observation tells the time
+            indices = indices.take(getattr(self.env.unwrapped, "n_steps", 0), axis=-1, mode="clip")
+        return indices, table.may_idle

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from rmab_agents.agents.core.loop import Step
-from rmab_agents.planning.planner import upper_bound
+from rmab_agents.planning.bounds import upper_bound
 from rmab_agents.storage import PathLike
 from rmab_gym.problem import has_dynamics
 
@@ -48,7 +48,9 @@ def is_paid_as_it_is(env: gym.Env[Any, Any], step: Step) -> bool:
 
 def curves_of(agent: Any, step: Step) -> dict[str, float]:
     """By tag, the figures on one of our agents after `step`, other than its rewards."""
-    return {"rollout/budget_used": min(1.0, np.count_nonzero(step.action) / agent.budget)} | agent.tensorboard_scalars()
+    return {
+        "rollout/budget_used": min(1.0, agent.allowance.spent(step.action).sum() / agent.budget)
+    } | agent.tensorboard_scalars()
 
 
 def record_curves(logger: "Logger", curves: dict[str, float]) -> None:

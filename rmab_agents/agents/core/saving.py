@@ -117,6 +117,7 @@ class Saveable(Trainable):
         _require_same(f"this {type(self).__name__}", self._description(), _sizes(env))
         self._has_played &= env.unwrapped is self.env.unwrapped
         self.env, self._observation = env, None if force_reset else self._observation
+        self.allowance = rules_of(env).allowance
         self._meet_env()
 
     def copy_for(self, env: gym.Env[Any, Any], seed: int) -> Self:
@@ -165,7 +166,7 @@ def _found(path: storage.PathLike) -> storage.PathLike:
 
 
 def _sizes(env: gym.Env[Any, Any]) -> dict[str, Any]:
-    return {name: getattr(rules_of(env), name) for name in ("n_arms", "n_states", "budget")}
+    return {name: getattr(rules_of(env), name) for name in ("n_arms", "n_states", "budget", "n_actions", "has_costs")}
 
 
 def _require_same(source: storage.PathLike, saved: dict[str, Any], found: dict[str, Any]) -> None:

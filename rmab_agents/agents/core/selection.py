@@ -1,21 +1,77 @@
 """From one step's indices to the arms to contact."""
 
+import heapq
+
 import numpy as np
 
+from rmab_agents.lanes import compiled
 from rmab_gym import checks
+from rmab_gym.budget import SLACK, Budget, Group
 from rmab_gym.checks import Array
 
 
-def check_max_age(max_age: int | None, n_arms: int, budget: int) -> int | None:
+def check_max_age(max_age: int | None, allowance: Budget) -> int | None:
     if max_age is None:
         return None
-    least = -(-n_arms // budget) - 1
-    if checks.whole_number("max_age", max_age, 0) < least:
-        raise ValueError(
-            f"a max_age of {max_age} cannot be kept with {n_arms} arms and a budget of {budget}; raise it to at"
-            f" least {least}, or the budget to at least {-(-n_arms // (max_age + 1))}"
-        )
+    checks.whole_number("max_age", max_age, 0)
+    if allowance.costs is not None:
+        raise ValueError("max_age cannot be kept where contacts have costs; leave it out")
+    for name, members, budget in allowance.groups:
+        if budget * (max_age + 1) < (n_arms := len(members)):
+            longer = f"it to at least {-(-n_arms // budget) - 1}, or " if budget else ""
+            raise ValueError(
+                f"a max_age of {max_age} cannot be kept with {n_arms} arms{f' in {name!r}' * (name != '')} and a budget"
+                f" of {budget}; raise {longer}the budget to at least {-(-n_arms // (max_age + 1))}"
+            )
     return int(max_age)
+
+
+def choose_in(
+    group: Group,
+    indices: Array,
+    ages: Array,
+    luck: Array,
+    max_age: int | Array | None = None,
+    may_idle: bool = False,
+    quotas: tuple[Array, Array] | None = None,
+) -> Array:
+    """`choose` among one group, within its budget. The arrays are of all the arms, and so is the result."""
+    _, arms, budget = group
+    if len(arms) == len(indices) and budget:
+        return choose(indices, ages, luck, budget, max_age, may_idle, quotas)
+    if not budget:
+        return arms[:0]
+    max_age = max_age[arms] if isinstance(max_age, np.ndarray) else max_age
+    quotas = None if quotas is None else (quotas[0][arms], quotas[1])
+    return arms[choose(indices[arms], ages[arms], luck[arms], budget, max_age, may_idle, quotas)]
+
+
+def knapsack(gains: Array, luck: Array, allowance: Budget) -> Array:
+    """An action for each arm, from their `gains`, `[arms, actions]`. Ties go by `luck`."""
+    assert allowance.costs is not None
+    order, actions = np.argsort(-luck), np.empty(len(luck), np.int64)
+    actions[order] = _upgrade(
+        gains[order].astype(float), allowance.costs[order], allowance.group[order], allowance.limits * SLACK
+    )
+    return actions
+
+
+@compiled
+def _upgrade(gains: Array, costs: Array, group: Array, left: Array) -> Array:
+    """Greedily make the change of action that gains most for what it adds to the cost, of those that still fit."""
+    actions = np.zeros(len(gains), np.int64)
+    waiting = [(-np.inf, first, np.int64(0)) for first in range(len(gains))]
+    while len(waiting):
+        change = heapq.heappop(waiting)
+        arm, own = change[1], costs[change[1]]
+        if own[change[2]] - own[actions[arm]] <= left[group[arm]]:
+            left[group[arm]] -= own[change[2]] - own[actions[arm]]
+            actions[arm] = change[2]
+        extra = own - own[actions[arm]]
+        ratios = (gains[arm] - gains[arm, actions[arm]]) / np.maximum(extra, 1e-12) * (extra <= left[group[arm]])
+        if ratios.max() > 0:
+            heapq.heappush(waiting, (-ratios.max(), arm, ratios.argmax()))
+    return actions
 
 
 def choose(

@@ -91,8 +91,8 @@ class Trainable(Actor):
         if isinstance(total_timesteps, float):  # 1e4, which Stable-Baselines3 takes
             total_timesteps = int(np.rint(total_timesteps))
         checks.whole_number("total_timesteps", total_timesteps, 0)
-        if not isinstance(self.env.action_space, gym.spaces.MultiBinary):
-            raise ValueError("this agent acts with a 0 or 1 for each arm; give it the env without action wrappers")
+        if self.env.action_space != self.env.unwrapped.action_space:
+            raise ValueError("this agent acts with a number for each arm; give it the env without action wrappers")
         if reset_num_timesteps:
             self.num_timesteps, self._recorder = 0, Recorder()
         if reset_num_timesteps or self._observation is None or not _is_at(self.env, self._observation):

@@ -8,6 +8,7 @@ from rmab_agents import storage
 from rmab_agents.inference.model.gaps import GapModel, success_rates
 from rmab_agents.inference.model.sightings import Layout
 from rmab_gym import spaces
+from rmab_gym.budget import SLACK
 from rmab_gym.checks import Array
 from rmab_gym.problem import Rules
 from rmab_gym.simulator import Observation
@@ -16,10 +17,13 @@ from rmab_gym.simulator import Observation
 _LONG_AGO = 256
 
 
-def each_copy(before: Observation, action: Any, after: Observation) -> list[tuple[Observation, Array, Observation]]:
-    """One env's step, or those of a vector env's copies that did not reset. The action becomes `[arms]` of bool."""
-    tried, steps = np.zeros(before["age"].shape, bool), []
-    tried.flat[spaces.requested_contacts(action, tried.shape)] = True
+def each_copy(
+    before: Observation, action: Any, after: Observation, rules: Rules
+) -> list[tuple[Observation, Array, Observation]]:
+    """One env's step, or those of a vector env's copies that did not reset. The action becomes `[arms]` of ints."""
+    tried, steps = np.zeros(before["age"].shape, np.int64), []
+    contacts, actions = spaces.requested(action, tried.shape, rules)
+    tried.flat[contacts] = 1 if actions is None else actions
     for copy in np.ndindex(tried.shape[:-1]):
         start, end = ({key: value[copy] for key, value in both.items()} for both in (before, after))
         # Every age is 0 after a real step only if every arm was reached.
@@ -39,7 +43,7 @@ class Evidence:
 
     def __init__(self, layout: Layout, rules: Rules) -> None:
         self._layout, self.budget, self._fully_observed = layout, rules.budget, rules.observability == "full"
-        self.start_is_known = rules.start_is_known
+        self.start_is_known, self.allowance = rules.start_is_known, rules.allowance
         self.pending: list[Array] = [np.zeros((0, 5), np.int64)]  # records, each with its period
         self.steps = np.zeros(2, np.int64)
         self.last_state, self.left_alone = np.zeros((2, rules.n_arms), np.int64)
@@ -67,13 +71,15 @@ class Evidence:
             # steps out biases nothing, since their number does not depend on the state.
             direct, left = reached[gap == 0], np.flatnonzero(~is_reached)
             seen = np.concatenate([direct, left])
-            records = self._layout.records(seen, last_state[seen], 0 * seen, state[seen], is_reached[seen])
+            records = self._layout.records(seen, last_state[seen], 0 * seen, state[seen], (tried * is_reached)[seen])
         else:
             since_known = self.since_known(before["age"])[reached].astype(np.int64) + extra
-            records = self._layout.records(reached, last_state[reached], since_known, state[reached])
+            last_action = before["last_action"][reached] if "last_action" in before else True
+            records = self._layout.records(reached, last_state[reached], since_known, state[reached], last_action)
         self.pending.append(np.column_stack([records, np.full(len(records), period)])[records[:, 2] >= 0])
-        if np.count_nonzero(tried) <= self.budget:  # otherwise a dropped contact would look like a failed one
-            self.attempts[tried, 0] += 1
+        # Over budget, a dropped contact would look like a failed one.
+        if (self.allowance.spent(tried) <= self.allowance.limits * SLACK).all():
+            self.attempts[tried > 0, 0] += 1
             self.attempts[reached, 1] += 1
         self.gap_sums[reached, last_state[reached]] += np.stack([np.ones_like(extra), extra > 0, extra, extra**2], 1)
         self.longest_gap[0] = extra.max(initial=self.longest_gap[0])

@@ -79,6 +79,8 @@ class SteinSettings(ParticleSettings):
     random_steps: int = 0
     gap_family: str = "truncated-poisson"
     gap_by: str = "arm"
+    discount: float = 1.0
+    horizon: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,6 +89,9 @@ class SteinSettings(ParticleSettings):
         checks.one_of("episodes", self.episodes, ("fixed", "dynamic"))
         if self.update_every is not None:
             checks.whole_number("update_every", self.update_every, 1)
+        checks.discount(self.discount)
+        if self.horizon is not None:
+            checks.whole_number("horizon", self.horizon, 1)
         checks.whole_number("random_steps", self.random_steps, 0)
         checks.one_of("gap_family", self.gap_family, GAP_FAMILIES)
         checks.one_of("gap_by", self.gap_by, ("arm", "state"))
@@ -107,7 +112,9 @@ class SteinSettings(ParticleSettings):
     @classmethod
     def with_defaults(cls, given: dict[str, Any], rules: Rules) -> Self:
         """The settings `given`, with the defaults that depend on them or on the problem."""
-        is_vast = Layout(rules.n_states, rules.contact).n_rows * rules.n_states > _MOST_POOLED
+        is_vast = (
+            Layout(rules.n_states, rules.contact, n_actions=rules.n_actions).n_rows * rules.n_states > _MOST_POOLED
+        )
         if is_vast and all(given.get(name) is None for name in ("prior", "features", "season")):
             if "prior" not in given:
                 warnings.warn(
@@ -118,6 +125,10 @@ class SteinSettings(ParticleSettings):
                 )
             given = given | {"prior": None}
         settings = cls(**given)
+        if callable(settings.policy) and (rules.has_costs or settings.horizon):
+            raise ValueError(
+                "a policy of your own gives one index for each arm and age, so it takes no costs or horizon"
+            )
         return cls(**asdict(SHARED_SVGD) | given) if settings.is_pooled else settings
 
     @property

@@ -10,15 +10,14 @@ import numpy as np
 
 from rmab_agents import storage
 from rmab_agents.agents.core.planned import PlannedAgent
-from rmab_agents.agents.core.selection import choose
 from rmab_agents.agents.rb_stein import diagnostics, exploration
 from rmab_agents.agents.rb_stein.episodes import DynamicEpisodes
 from rmab_agents.agents.rb_stein.evidence import Evidence, each_copy
 from rmab_agents.agents.rb_stein.settings import PUBLISHED, Fitted, SteinSettings
-from rmab_agents.agents.rb_stein.summary import PosteriorSummary, summarise
+from rmab_agents.agents.rb_stein.summary import PosteriorSummary, summarise, summarise_each_action
 from rmab_agents.inference.model.sightings import Layout
 from rmab_agents.planning.beliefs import Dynamics
-from rmab_agents.planning.planner import IndexTable, index_table, rough_ages
+from rmab_agents.planning.planner import IndexTable, index_table, lagrange_table, rough_ages
 from rmab_gym import checks
 from rmab_gym.checks import Array
 from rmab_gym.problem import redraws, rules_of
@@ -40,6 +39,8 @@ class RBStein(PlannedAgent):
         keywords: any field of `SteinSettings`, and `max_age`, `tensorboard_log` and `verbose`.
     """
 
+    takes_costs = True
+
     def __init__(
         self, env: gym.Env[Any, Any], seed: int | None = None, *, device: str = "cpu", **keywords: Any
     ) -> None:
@@ -49,7 +50,9 @@ class RBStein(PlannedAgent):
         self.settings = SteinSettings.with_defaults(own, rules)
         model = self.settings.prior if isinstance(self.settings.prior, Fitted) else None
         # A model always has a restart distribution.
-        self._layout = Layout(self.n_states, rules.contact, rules.restarts_to_zero and not self.settings.has_model)
+        self._layout = Layout(
+            self.n_states, rules.contact, rules.restarts_to_zero and not self.settings.has_model, rules.n_actions
+        )
         self._rewards, self._fully_observed = rules.rewards, rules.observability == "full"
         self._learner = self.settings.make_learner(self._layout, rules, self._learning_rng, device)
         self._n_observed, self._log_loss = 0, np.nan
@@ -69,7 +72,7 @@ class RBStein(PlannedAgent):
     def observe(self, obs: Mapping[str, Any], action: Any, reward: Any, next_obs: Mapping[str, Any]) -> None:
         """Learn from one step, or from one step of each copy of a vector env whose copies share their arms."""
         before = self._checked(obs)
-        steps = each_copy(before, action, self._checked(next_obs))
+        steps = each_copy(before, action, self._checked(next_obs), self._instance)
         self._follow_env()
         if (season := self.settings.season) and not before["age"].any() and not np.all(action):
             # An episode starts at the start of a cycle.
@@ -90,12 +93,28 @@ class RBStein(PlannedAgent):
 
     def _make_plan(self) -> None:
         settings, dynamics = self.settings, self._dynamics(self._learner.chains(*self._next_sighting, self._rewards))
+        self._planned_on, self._has_news = dynamics, False
+        self._diagnostics: dict[str, float] = {}
+        if (rules := rules_of(self.env)).has_costs or settings.horizon:
+            # Among several actions it explores by Thompson sampling.
+            draws = settings.thompson or (rules.has_costs and settings.exploration)
+            believed = (
+                dynamics.drawn(self.rng.integers(settings.n_particles, size=self.n_arms))
+                if draws
+                else dynamics.as_one_chain()
+            )
+            self._plan = lagrange_table(
+                believed,
+                rules,
+                str(settings.policy),
+                settings.horizon if settings.policy != "myopic" else None,
+                rough=True,
+            )
+            return
         draw = self.rng.integers(settings.n_particles, size=self.n_arms) if settings.draws else None
         lasts_a_step = self._learner.is_fleeting and settings.update_every in (None, 1) and settings.episodes == "fixed"
         ages, bonus = rough_ages(dynamics, self.budget, settings.policy, lasts_a_step), settings.bonus_in_force
         self._plan = index_table(dynamics, self.budget, settings.policy, bonus=bonus, draw=draw, ages=ages)
-        self._planned_on, self._has_news = dynamics, False
-        self._diagnostics: dict[str, float] = {}
 
     def act(self, observation: Observation, deterministic: bool) -> Array:
         if deterministic:
@@ -103,12 +122,12 @@ class RBStein(PlannedAgent):
         age = observation["age"]
         if self._n_observed < self.settings.random_steps:
             luck = exploration.uneven_luck(self._fixed_luck, self.rng)
-            return choose(luck, age, luck, self.budget, self.max_age)
+            return self._choose(luck, age, luck)
         indices, may_idle = self._indices(observation)
-        if strength := self.settings.exploration:
+        if (strength := self.settings.exploration) and indices.ndim == 1:
             indices = exploration.with_overdue_first(indices, age, self._evidence, strength, self.rng)
             may_idle &= not exploration.is_free(self._layout.contact, self._rewards)
-        return choose(indices, age, self.rng.random(self.n_arms), self.budget, self.max_age, may_idle)
+        return self._choose(indices, age, self.rng.random(self.n_arms), may_idle)
 
     def _is_update_due(self) -> bool:
         if self.settings.update_every is not None:
@@ -120,7 +139,7 @@ class RBStein(PlannedAgent):
         """After an update, or by the paper's rule for episodes; and as a season moves on."""
         settings = self.settings
         if settings.episodes == "dynamic":
-            is_due = self._episodes.ends_after(states, tried.view(np.int8)) and (self._has_news or settings.draws)
+            is_due = self._episodes.ends_after(states, np.minimum(tried, 1)) and (self._has_news or settings.draws)
         else:
             is_due = self._has_news
         season_step = settings.season and max(1, round(settings.season / _PLANS_PER_SEASON))
@@ -147,7 +166,9 @@ class RBStein(PlannedAgent):
             for arms, rows in learner.draws(*self._next_sighting, np.random.default_rng(0))
         )
         gaps = self._evidence.gap_model(self.settings.gap_family, self.settings.gap_by)
-        return summarise(batches, gaps, level, n_ages)
+        if self._layout.n_actions == 2:
+            return summarise(batches, gaps, level, n_ages)
+        return summarise_each_action(list(batches), gaps, level, n_ages)
 
     def tensorboard_scalars(self) -> dict[str, float]:
         self._follow_env()
@@ -157,7 +178,7 @@ class RBStein(PlannedAgent):
     @property
     def _next_sighting(self) -> tuple[int, int]:
         """Its period, and its gap if it comes after the usual wait."""
-        return int(self._clock[0]), 0 if self._fully_observed else self.n_arms // self.budget - 1
+        return int(self._clock[0]), 0 if self._fully_observed else max(0, int(self.n_arms // self.budget) - 1)
 
     def _dynamics(self, chains: Array) -> Dynamics:
         unlabeled = self._evidence.unlabeled_law(self.settings.gap_family, self.settings.gap_by)
@@ -169,7 +190,8 @@ class RBStein(PlannedAgent):
             unlabeled,
             self._evidence.contact_prob(),
             self._fully_observed,
-            usual_wait=self.n_arms / self.budget,
+            usual_wait=max(1, self.n_arms / self.budget),
+            discount=self.settings.discount,
         )
 
     def _table(self) -> IndexTable:
@@ -202,7 +224,7 @@ class RBStein(PlannedAgent):
         is_alike = rules.contact == self._layout.contact and (rules.observability == "full") == self._fully_observed
         if not is_alike or (self._layout.restarts_to_zero and not rules.restarts_to_zero):
             raise ValueError("this RBStein was made for another kind of contact or observability than this env has")
-        self._evidence.start_is_known = rules.start_is_known
+        self._evidence.start_is_known, self._evidence.allowance = rules.start_is_known, rules.allowance
         if not np.array_equal(rules.rewards, self._rewards):
             self._rewards = rules.rewards
             self._make_plan()
@@ -245,5 +267,8 @@ class RBStein(PlannedAgent):
         self._n_observed, has_news, may_idle, n_unindexable = storage.entry(arrays, "counters", (4,)).tolist()
         if not changed & vars(self.settings).keys() and np.array_equal(arrays["rewards"], self._rewards):
             ages = storage.entry(arrays, "ages", (None,))
-            indices = storage.entry(arrays, "indices", (*self._plan.values.shape[:2], len(ages)))
-            self._plan, self._has_news = IndexTable(indices, ages, bool(may_idle), n_unindexable), bool(has_news)
+            indices = storage.entry(
+                arrays, "indices", (*self._plan.values.shape[:2], len(ages), *self._plan.values.shape[3:])
+            )
+            self._plan = IndexTable(indices, ages, bool(may_idle), n_unindexable, self._plan.by_step)
+            self._has_news = bool(has_news)

@@ -1,7 +1,7 @@
 """RB-Stein's posterior in a form for people to read."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,6 +56,23 @@ def summarise(batches: Iterable[Dynamics], gaps: GapModel, level: float, n_ages:
         reach.append(draws.contact_prob)
     passive, active_, curves_ = (Estimate(*np.concatenate(batch, axis=1)) for batch in zip(*parts, strict=True))
     return PosteriorSummary(passive, active_, curves_, gaps, np.concatenate(reach))
+
+
+def summarise_each_action(batches: list[Dynamics], gaps: GapModel, level: float, n_ages: int) -> PosteriorSummary:
+    """`active` and `curves` get a second axis, for the actions from 1 on."""
+    n_actions, parts = batches[0].rewards.shape[1], []
+    for action in range(1, n_actions):
+        alone = (
+            replace(
+                one, active=np.split(one.active, n_actions - 1, axis=2)[action - 1], rewards=one.rewards[:, [0, action]]
+            )
+            for one in batches
+        )
+        parts.append(summarise(alone, gaps, level, n_ages))
+    active, curves = (
+        Estimate(*np.stack([getattr(part, name) for part in parts], axis=2)) for name in ("active", "curves")
+    )
+    return replace(parts[0], active=active, curves=curves)
 
 
 def _to_the_edge(estimate: Estimate, least: Array | int, most: Array | int, near: float) -> Estimate:

@@ -12,6 +12,7 @@ from rmab_agents.analysis.pilots import outcomes
 from rmab_agents.analysis.plans.assignment import LIST, USUAL
 from rmab_agents.analysis.plans.request import Request, setting_of
 from rmab_agents.analysis.plans.updating import News
+from rmab_agents.analysis.plans.workdays import Workdays
 from rmab_agents.analysis.words import counted
 from rmab_agents.reading.table import WARNING, warnings_in
 from rmab_agents.reading.times import YEAR
@@ -57,7 +58,7 @@ def assign_pilot(
         only_roster=only_roster,
         drop_after=drop_after,
     )
-    setting = setting_of(model, request, notes)
+    setting = setting_of(model, request, notes, Workdays.of(model.log))
     model, arms, start, teams = (
         setting.model,
         setting.arms["number"].to_numpy(),
@@ -141,11 +142,12 @@ def _rehearsals(last: int, step: int, first: int, span: int) -> list[int]:
 
 def _advice(model: Fitted, sizes: Array, start: int, detectable: list[dict[str, Any]]) -> list[str]:
     budget, unit = model.log.working_budget(), model.clock.unit
-    n_listed = max(1, round(budget * sizes[1] / sizes.sum()))
+    n_listed = round(budget * sizes[1] / sizes.sum(), 1)
     notes = [
         f"From {model.clock.label(start)}, {sizes[1]:,} arms follow the list and {sizes[0]:,} get the usual practice."
-        f" Give both the same effort: of {budget} contacts a {unit}, plan {n_listed} with --pilot, and let staff choose"
-        " the rest from the usual group alone. Log the contacts of both groups, and fix the end date now."
+        f" Give both the same effort: of {budget} contacts a {unit}, plan {n_listed:g} on average with --pilot,"
+        " and let staff choose the rest from the usual group alone. Log the contacts of both groups, and fix the end"
+        " date now."
     ]
     if model.objective == "maintain":
         notes.append(
@@ -154,9 +156,9 @@ def _advice(model: Fitted, sizes: Array, start: int, detectable: list[dict[str, 
         )
     for one in (one for one in detectable if one["gain"] is not None):
         time = counted(one["months"], "month") if model.clock.uses_dates else counted(one["periods"], unit)
-        share = "" if one["share_of_usual"] is None else f", or {one['share_of_usual']:.0%} of the usual"
+        share = "" if one["share_of_usual"] is None else f", or {one['share_of_usual']:.0%} of the usual,"
         notes.append(
-            f"After {time}, a gain of {model.words.amount(one['gain'])} for each arm{share}, would show 4 times in 5."
+            f"After {time}, a gain of {model.words.amount(one['gain'])} for each arm{share} would show 4 times in 5."
         )
     shares = [one["share_of_usual"] for one in detectable if one["share_of_usual"] is not None]
     if sizes.min() < _LEAST_ARMS or min(shares, default=0) > _PLAUSIBLE:

@@ -25,6 +25,8 @@ def audit(name: str, group: pd.Categorical, arms: pd.DataFrame, states: list[str
     )
     cases = pd.DataFrame({"open": 1, "listed": arms["n_listed"], "longest_waits": has_waited})
     rows = _shares(cases, group)
+    if len(rows) < 2:
+        notes.append(f"By {name}, fewer than two groups are large enough to show.")
     by_state = {
         label: found
         for state, label in enumerate(states)

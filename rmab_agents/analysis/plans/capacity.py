@@ -11,8 +11,7 @@ from rmab_agents.analysis.plans.request import Request, rules_of, setting_of
 from rmab_agents.analysis.plans.simulation import Simulation
 from rmab_agents.analysis.plans.workdays import Workdays
 from rmab_agents.inference.filter.scoring import NINETY
-from rmab_agents.reading.options import as_numbers
-from rmab_agents.reading.table import warnings_in
+from rmab_agents.reading.table import as_list, warnings_in
 from rmab_gym import checks
 
 KEYWORDS = ("exclude", "drop_after", "max_age", "only_roster", "by", "periods", "workdays", "fair", "pilot")
@@ -34,6 +33,12 @@ def capacity(model: Fitted, budgets: Iterable[int] | str | None, request: Reques
     teams = setting.teams(request)
     usual = setting.model.log.working_budget() / (1 if teams is None else teams.nunique())
     asked = _as_budgets(budgets, usual)
+    if budgets is None and request.max_age is not None:  # of the default ones, only those that can keep it
+        free = replace(request, max_age=None)
+        can_keep = [
+            n for n in asked if not replace(rules_of(setting, free, n, []), max_age=request.max_age).broken_promise()
+        ]
+        asked = can_keep or asked[-1:]
     rules = [rules_of(setting, request, budget, notes) for budget in asked]
     simulation = Simulation(setting.model, setting.arms, setting.periods, rules[len(rules) // 2].budget)
     seeds = np.random.SeedSequence(checks.whole_number("--seed", seed, 0)).spawn(_N_RUNS)
@@ -63,10 +68,7 @@ def capacity(model: Fitted, budgets: Iterable[int] | str | None, request: Reques
 def _as_budgets(budgets: Iterable[int] | str | None, usual: float) -> list[int]:
     if budgets is None:
         return sorted({max(1, round(share * usual)) for share in _OF_THE_USUAL})
-    numbers = as_numbers(
-        "--budgets",
-        budgets if isinstance(budgets, str) else list(budgets) if isinstance(budgets, Iterable) else [budgets],
-    )
-    if not numbers or any(number < 1 or number % 1 for number in numbers):
+    numbers = as_list(budgets if isinstance(budgets, Iterable) else [budgets])
+    if not numbers or not all(number.isdecimal() and int(number) for number in numbers):
         raise ValueError(f"--budgets must be whole numbers of at least 1, such as 6,8,10; got {budgets!r}")
     return sorted(set(map(int, numbers)))

@@ -1,7 +1,7 @@
 """The arms that may be listed, and the teams that they belong to."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,10 @@ from rmab_agents.analysis.fitted import Fitted
 from rmab_agents.reading.states import UNLABELED
 from rmab_agents.reading.table import WARNING, as_list, some, tidy
 from rmab_gym import checks
+from rmab_gym.budget import Group
 from rmab_gym.checks import Array
 
 Budget = int | str | Mapping[Any, int]
-
-
-class Team(NamedTuple):
-    name: str  # blank if there are no teams
-    members: Array  # positions in the caseload
-    budget: int
 
 
 def records(model: Fitted) -> pd.DataFrame:
@@ -72,15 +67,15 @@ def _by_name(pairs: list[tuple[Any, int]], by: str | None) -> dict[str, int]:
     return budgets
 
 
-def teams_of(arms: pd.DataFrame, team: pd.Series | None, budget: int | dict[str, int], notes: list[str]) -> list[Team]:
+def teams_of(arms: pd.DataFrame, team: pd.Series | None, budget: int | dict[str, int], notes: list[str]) -> list[Group]:
     """`team` is named for its column, and has the team of every arm that has one, open or not."""
     if team is None:
-        teams = [Team("", np.arange(len(arms)), budget if isinstance(budget, int) else 0)]
+        teams = [Group("", np.arange(len(arms)), budget if isinstance(budget, int) else 0)]
     else:
         names = sorted(team.dropna().unique())
         budgets = dict.fromkeys(names, budget) if isinstance(budget, int) else _matched(budget, names, team, arms)
         members = arms.groupby(team.reindex(arms.index).to_numpy(object)).indices
-        teams = [Team(name, members.get(name, np.zeros(0, int)), count) for name, count in budgets.items()]
+        teams = [Group(name, members.get(name, np.zeros(0, int)), count) for name, count in budgets.items()]
         if idle := [one.name for one in teams if one.budget and not len(one.members)]:
             notes.append(f"{WARNING}these have no open arm, so their budget is not used: {team.name} {some(idle)}.")
         teams = [one for one in teams if one.budget and len(one.members)]

@@ -29,7 +29,7 @@ def reasons(model: Fitted, listed: pd.DataFrame, rule: str) -> list[str]:
         ]
         if row.of_usual < _LOWERED or row.n_failed > 2:
             parts.append(
-                f"no answer to {counted(row.n_failed, 'failed attempt')}, so a {row.chance:.0%} chance to reach"
+                f"no answer to {counted(row.n_failed, 'failed attempt')}, so the chance to reach is {row.chance:.0%}"
             )
         texts.append("; ".join([*parts, rule if row.is_forced else _why(model, index, ratio)]))
     return texts

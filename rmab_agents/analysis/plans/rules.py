@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_agents.agents.core.selection import choose
-from rmab_agents.analysis.plans.caseload import Team
+from rmab_agents.agents.core.selection import choose_in
 from rmab_agents.analysis.plans.workdays import Workdays
+from rmab_gym.budget import Group
 from rmab_gym.checks import Array
+
+_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 class Picks(NamedTuple):
@@ -25,7 +27,7 @@ class Picks(NamedTuple):
 class Rules:
     """`fair` is each arm's group, numbered from 0, if the groups are to get their shares."""
 
-    teams: list[Team]
+    teams: list[Group]
     workdays: Workdays
     max_age: int | None = None
     fair: Array | None = None
@@ -56,28 +58,26 @@ class Rules:
             f" {least}" + (f", or the budget to at least {-(-n_arms // n_worked)}" if n_worked else "")
         )
 
-    def first_credit(self, period: int) -> Array:
-        """The places owed to each group at first. They go by lot, so that daily plans give a small group its turns."""
-        n_groups = 0 if self.fair is None else self.fair.max() + 1
-        return np.random.default_rng([1, period % (1 << 32)]).random(n_groups)
-
-    def pick(self, indices: Array, last_contact: Array, is_free: Array, period: int, credit: Array) -> list[Picks]:
-        """The arrays are `[arms]`, but for `credit`, which is changed in place."""
+    def pick(self, indices: Array, last_contact: Array, is_free: Array, period: int) -> list[Picks]:
+        """The arrays are `[arms]`."""
         indices, ages = indices.astype(np.float32), np.maximum(period - last_contact - 1, 0)  # `choose`'s precision
         luck, slack, picks = np.random.default_rng(period % (1 << 32)).random(len(ages)), self._slack(ages, period), []
-        for team in self.teams:
+        turn = int(self.workdays.between(0, period % (1 << 20)))
+        for place, team in enumerate(self.teams):
             arms = team.members[is_free[team.members]]
             if not (budget := min(team.budget, len(arms))):
                 continue
-            max_age = None if slack is None else (ages + slack)[arms]
-            given = indices[arms], ages[arms], luck[arms], budget, max_age
-            chosen = free = choose(*given)
+            given = Group(team.name, arms, budget), indices, ages, luck, None if slack is None else ages + slack
+            chosen = free = choose_in(*given)
             if self.fair is not None:
-                chosen = choose(*given, quotas=(self.fair[arms], _quotas(self.fair[arms], budget, credit)))
-            left, chosen = np.delete(arms, chosen), arms[chosen]
+                chosen = choose_in(
+                    *given,
+                    quotas=(self.fair, _quotas(self.fair[arms], budget, turn * _GOLDEN + place / len(self.teams))),
+                )
+            left = np.setdiff1d(arms, chosen, assume_unique=True)
             n_overdue = 0 if slack is None else int(np.count_nonzero(slack[left] <= 0))
             is_forced = indices[chosen] < indices[left].max(initial=-np.inf)
-            picks.append(Picks(team.name, chosen, is_forced, n_overdue, arms[free]))
+            picks.append(Picks(team.name, chosen, is_forced, n_overdue, free))
         return picks
 
     def _slack(self, ages: Array, period: int) -> Array | None:
@@ -88,11 +88,11 @@ class Rules:
         return np.where(left < 0, left, self.workdays.between(period, period + left))
 
 
-def _quotas(group: Array, budget: int, credit: Array) -> Array:
-    """Each group's share of `budget`, rounded down or up. Those that are owed most are rounded up."""
-    places, rest = np.divmod(np.bincount(group, minlength=len(credit)) * budget, len(group))
-    credit += rest / len(group)
-    rounded_up = np.argsort(np.where(rest > 0, -credit, np.inf), kind="stable")[: budget - places.sum()]
-    places[rounded_up] += 1
-    credit[rounded_up] -= 1
-    return places
+def _quotas(group: Array, budget: int, offset: float) -> Array:
+    """Each group's share of `budget`, rounded down or up.
+
+    The shares are laid end to end, and cut at whole numbers plus `offset`. The golden ratio spreads the offsets of
+    successive periods evenly, so each group is rounded up as often as it is owed, in one schedule or day by day.
+    """
+    ends = np.bincount(group).cumsum() * budget / len(group)
+    return np.diff(np.floor(ends + offset % 1), prepend=0).astype(int)

@@ -16,12 +16,12 @@ def schedule(outlook: Outlook, reach: Reach, arms: pd.DataFrame, rules: Rules, p
     """
     outlook, number = outlook.copy(), arms["number"].to_numpy()
     last_contact, was_planned = arms["last_contact"].to_numpy().copy(), np.zeros(len(arms), bool)
-    credit, days, n_overdue = rules.first_credit(int(periods[0])), [], []
+    days, n_overdue = [], []
     for period in periods.tolist():
         outlook.period, of_usual = period, np.where(was_planned, 1, reach.of_usual(period)[number])
         is_free = (last_contact < period) | ~arms["was_reached"].to_numpy()
         indices = outlook.indices(of_usual * is_free)
-        picks = rules.pick(indices, last_contact, is_free, period, credit)
+        picks = rules.pick(indices, last_contact, is_free, period)
         n_overdue.append(sum(pick.n_overdue for pick in picks))
         if not picks:
             continue

@@ -32,13 +32,13 @@ class Simulation:
     def run(self, rules: Rules, rng: np.random.Generator, at_random: bool = False) -> Run:
         outlook, number, reach = self.outlook.drawn(rng), self._number, self._reach
         last_contact, n_reached = self._arms["last_contact"].to_numpy().copy(), np.zeros(len(number))
-        credit, totals = rules.first_credit(int(self._periods[0])), np.zeros(2)
+        totals = np.zeros(2)
         lasts = np.diff(self._periods, append=self._periods[-1] + 1)
         for period, n_periods in zip(self._periods.tolist(), lasts, strict=True):
             outlook.period, of_usual = period, np.where(n_reached, 1, reach.of_usual(period)[number])
             luck, lots = rng.random((2, len(number)))
             indices = lots if at_random else outlook.indices(of_usual)
-            picks = rules.pick(indices, last_contact, np.ones(len(number), bool), period, credit)
+            picks = rules.pick(indices, last_contact, np.ones(len(number), bool), period)
             chosen = np.concatenate([pick.arms for pick in picks])
             reached = chosen[luck[chosen] < (reach.usual[number] * of_usual)[chosen]]
             if self._collects:

@@ -14,7 +14,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from rmab_agents.inference.model.population import PACE_FACTOR, RESPONSE_FACTOR, UP_DOWN_FACTOR
+from rmab_agents.inference.model.population import PACE_FACTOR, UP_DOWN_FACTOR
 from rmab_agents.inference.model.priors import LogitNormal, contrasts
 from rmab_agents.inference.model.sightings import Layout
 from rmab_gym.checks import Array
@@ -55,17 +55,19 @@ class Hyperprior:
         self._layout, self._shape = layout, (layout.n_rows, layout.n_states)
         self.centre, self.directions, scales = _filling(layout) if layout.contact == "restart" else wandering(layout)
         self.n_factors, size = len(self.directions), self.centre.size
-        block = np.arange(size) // layout.n_states**2  # 0 for P0's entries, 1 for a contact's
+        block = np.arange(size) // layout.n_states**2  # 0 for P0's entries, then each contact's
         self.scales = np.array(scales + [_OWN] * (block[-1] + 1))
         is_tied = layout.contact == "learned"
-        copy = np.eye(size, k=size // 2) * is_tied  # carries P0's entries over to P1's
-        self.tie = copy + np.diag(np.where(is_tied & (block == 1), _UNTIED, 1.0))
+        entry = np.arange(size) % layout.n_states**2
+        copy = 1.0 * (
+            is_tied & (np.arange(size)[:, None] == entry) & (block > 0)
+        )  # carries P0's entries over to the others'
+        self.tie = copy + np.diag(np.where(is_tied & (block > 0), _UNTIED, 1.0))
         #: `[parts, rows · states, rows · states]`. The loadings of ε are a weighted sum of these.
         self.noise_parts = np.stack([*(np.diag(block == matrix) for matrix in np.unique(block)), copy])
         untied = patterns_of(layout)
-        self.patterns = np.vstack(
-            [untied @ self.tie, _ENTRY_SPREAD * self.directions[RESPONSE_FACTOR:].reshape(-1, size)]
-        )
+        responses = self.directions[-1].ravel() * (block == np.unique(block)[1:, None])  # one for each kind of contact
+        self.patterns = np.vstack([untied @ self.tie, _ENTRY_SPREAD * responses])
         self._skips = np.zeros_like(self.directions)
         self._skips[UP_DOWN_FACTOR] = _skipped(layout) * layout.learns_restart
         self._sizes = [len(self.patterns), self.directions.size, len(self.scales), size, 1, 1, self.n_factors, 1]
@@ -73,7 +75,7 @@ class Hyperprior:
         self._log_scales = sum(self._sizes[:2]) + np.arange(len(self.scales))
         #: The likeliest vector.
         self.mode = np.zeros(self.size)
-        self.mode[len(self.patterns) - 1] = is_tied * response / _ENTRY_SPREAD
+        self.mode[len(untied) : len(self.patterns)] = is_tied * response / _ENTRY_SPREAD
         self._basis = contrasts(*self._shape)
         #: The prior of μ for intervals, which take no credit for the tie.
         self.typical = LogitNormal(self.centre, self._basis @ untied.T @ untied @ self._basis.T)
@@ -111,10 +113,12 @@ class Hyperprior:
         """
         if self._layout.contact != "learned":
             return mean.new_zeros(())
-        passive, active = _centred(mean).chunk(2)
-        upward, change = _centred(mean.new_tensor(self.directions[UP_DOWN_FACTOR, : len(passive)])), active - passive
-        rest = change.square().sum() - (change * upward).sum().square() / upward.square().sum()
-        return _UNTYING_WEIGHT * (rest / _UNTYING_SCALE**2).log1p()
+        passive, *actives = _centred(mean).chunk(self._layout.n_actions)
+        upward, penalty = _centred(mean.new_tensor(self.directions[UP_DOWN_FACTOR, : len(passive)])), mean.new_zeros(())
+        for change in (active - passive for active in actives):
+            rest = change.square().sum() - (change * upward).sum().square() / upward.square().sum()
+            penalty = penalty + _UNTYING_WEIGHT * (rest / _UNTYING_SCALE**2).log1p()
+        return penalty
 
     def slowed(self, factor: float) -> Array:
         """The likeliest vector whose arms move `factor` times less often than those at the prior's centre."""

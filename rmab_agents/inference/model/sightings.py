@@ -16,12 +16,14 @@ NEVER = 1 << 62
 class Layout:
     """An arm's unknowns as one `[rows, states]` stack: P0, then whatever a contact adds.
 
-    That is nothing for `none` or a restart to state 0, one row for any other restart, and P1 for `learned`.
+    That is nothing for `none` or a restart to state 0, one row for any other restart, and for `learned` a
+    matrix for each action.
     """
 
     n_states: int
     contact: str
     restarts_to_zero: bool = False
+    n_actions: int = 2
 
     @property
     def learns_restart(self) -> bool:
@@ -29,7 +31,7 @@ class Layout:
 
     @property
     def n_rows(self) -> int:
-        return 2 * self.n_states if self.contact == "learned" else self.n_states + self.learns_restart
+        return self.n_actions * self.n_states if self.contact == "learned" else self.n_states + self.learns_restart
 
     def matrices(self, rows: Array) -> tuple[Array, Array]:
         """P0 `[..., states, states]` and P1 `[..., origins, states]`, where a restart has one origin."""
@@ -44,11 +46,14 @@ class Layout:
         """`[n, 4]`: the arm, row, gap and state of sightings with the law θ[row] · P0^gap.
 
         That is (P1 · P0^gap)[last_state] after a contact, and P0^(gap + 1)[last_state] after a mere look. A
-        sighting straight after a restart to state 0 is certain, and gets a gap of −1.
+        sighting straight after a restart to state 0 is certain, and gets a gap of −1. Among several actions,
+        `contacted` is the number of the one taken.
         """
         if self.restarts_to_zero:  # one step from state 0 is row 0 of P0
             return np.stack([arm, np.where(contacted, 0, last_state), gap - contacted, state], axis=1)
-        row = self.n_states * (self.contact != "none") + last_state * (self.contact != "restart")
+        row = self.n_states * (self.contact != "none") * np.asarray(contacted, np.int64) + last_state * (
+            self.contact != "restart"
+        )
         return np.stack([arm, np.where(contacted, row, last_state), gap, state], axis=1)
 
     def saved_records(self, arrays: dict[str, Array], name: str, n_arms: int) -> Array:

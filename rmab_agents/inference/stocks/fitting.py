@@ -97,7 +97,8 @@ class _Regression:
         for _ in range(_ITERATIONS):
             mean, slopes = self._means(self._stocks)
             scores = (amount - mean) / np.sqrt(mean)
-            dispersion = max(scores @ scores / np.sqrt(mean).sum(), 1e-4 * np.sqrt(amount.mean()))
+            # As if one more usual amount had missed its mean by its own size.
+            dispersion = (scores @ scores + amount.mean()) / (np.sqrt(mean).sum() + np.sqrt(amount.mean()))
             step, own_step, variances, own_covariance = self._scoring(
                 slopes, scores / dispersion, np.sqrt(mean) / dispersion
             )
@@ -113,8 +114,12 @@ class _Regression:
         level = own_covariance[:, LEVEL]
         rest = own_covariance - level[:, :, None] * level[:, None] / level[:, LEVEL, None, None]
         errors = (slopes * _times(rest[self._collections.arm], slopes)).sum(axis=1)
+        n_determined = (1 - variances / self._variances)[:-1].clip(0).sum()
+        shared = n_determined * dispersion / np.sqrt(mean).sum()  # the mean variance that the coefficients leave
         return _Fit(
-            self._pruned(dispersion, float(np.average(errors, weights=mean))), deviance(amount, mean).sum(), scores
+            self._pruned(dispersion, float(np.average(errors, weights=mean) + shared)),
+            deviance(amount, mean).sum(),
+            scores,
         )
 
     def _means(self, stocks: Stocks) -> tuple[Array, Array]:
