@@ -91,13 +91,13 @@ def test_bad_costs_shapes_and_groups_are_refused(keywords, message):
 
 
 def test_rb_stein_learns_a_matrix_for_each_action_and_keeps_them(tmp_path):
-    env = gym.make("RMAB-TwoProcess-v0", n_arms=24)
+    env = gym.make("RMAB-TwoProcess-v0", n_arms=80)
     agent = RBStein(env, seed=0)
     ours, random, best = (
         rewards_of(one, env, 200)[100:].mean() for one in (agent, RandomAgent(env, 0), LagrangeAgent(env, 0))
     )
     assert ours - random > 0.75 * (best - random)
-    assert agent.posterior(n_ages=2).active.mean[6:, 0, 0, 1].mean() == pytest.approx(0.875, abs=0.07)
+    assert agent.posterior(n_ages=2).active.mean[20:, 0, 0, 1].mean() == pytest.approx(0.875, abs=0.07)
     agent.save(tmp_path / "agent.npz")
     obs = env.reset()[0]
     np.testing.assert_array_equal(RBStein.load(tmp_path / "agent.npz", env).indices(obs), agent.indices(obs))

@@ -96,8 +96,7 @@ class RBStein(PlannedAgent):
         self._planned_on, self._has_news = dynamics, False
         self._diagnostics: dict[str, float] = {}
         if (rules := rules_of(self.env)).has_costs or settings.horizon:
-            # Among several actions it explores by Thompson sampling.
-            draws = settings.thompson or (rules.has_costs and settings.exploration)
+            draws = settings.thompson or settings.exploration  # here it explores by Thompson sampling
             believed = (
                 dynamics.drawn(self.rng.integers(settings.n_particles, size=self.n_arms))
                 if draws
