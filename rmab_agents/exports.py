@@ -77,7 +77,8 @@ def write_workbook(
     if form is not None:
         _make_form(book, list(header), form)
     with atomic_file(path) as file:
-        book.save(file)
+        book.save(whole := io.BytesIO())  # after a failure, openpyxl would go on writing to a closed file
+        file.write(whole.getvalue())
 
 
 def _add_sheet(book: Any, name: str, rows: Sequence[Sequence[Any]]) -> Any:

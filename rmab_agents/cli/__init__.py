@@ -41,7 +41,14 @@ def _options(
     pass
 
 
+def _unless_reported(failure: "sys.UnraisableHookArgs") -> None:
+    """After a write that failed, openpyxl fails once more as it cleans up."""
+    if not isinstance(failure.exc_value, OSError):
+        sys.__unraisablehook__(failure)
+
+
 def main() -> None:
+    sys.unraisablehook = _unless_reported
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # an id in any script must not stop a report

@@ -41,7 +41,7 @@ def plain_errors() -> Iterator[None]:
     except (ValueError, OSError, MemoryError) as error:
         message = str(error) or "there is not enough memory; use fewer arms or states"
         if isinstance(error, OSError) and error.filename:
-            message = f"{error.filename2 or error.filename}: {error.strerror}; check the path"
+            message = f"{error.filename}: {error.strerror}" + "; check the path" * (";" not in str(error.strerror))
         say(f"Error: {message}", stderr=True, style="red")
         raise typer.Exit(1) from None
 
