@@ -225,3 +225,27 @@ def test_bad_input_gets_a_message_and_no_traceback(command, message, folder, mon
     result = rmab(*command.split())
     assert result.exit_code == 1
     assert message in result.stderr
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a limit on the size of files")
+def test_a_write_that_fails_gets_one_message_and_leaves_the_earlier_file(folder, tmp_path):
+    command = ["plan", str(folder / "model.npz"), "--budget", "60", "--out", str(out := tmp_path / "p.xlsx")]
+    assert rmab(*command).exit_code == 0
+    earlier = out.read_bytes()
+    line = shlex.join([sys.executable, "-m", "rmab_agents", *command])
+    result = subprocess.run(f"ulimit -f 1; {line}", shell=True, capture_output=True, text=True, check=False)
+    (message,) = result.stderr.splitlines()
+    assert message.startswith(f"Error: {out}: it cannot be written")
+    assert (result.returncode, out.read_bytes(), list(tmp_path.iterdir())) == (1, earlier, [out])
+
+
+def test_an_update_does_not_lay_a_new_year_of_numbered_weeks_over_the_old(tmp_path):
+    def year(shift):
+        rows = [(arm, week, (n * week + shift) % 3) for n, arm in enumerate(ARMS) for week in range(1, 9)]
+        return write(tmp_path / f"{shift}.csv", as_csv(rows, ("site", "week", "status")))
+
+    fitting = "fit", year(0), "--pooling", "full", "--out", (model := tmp_path / "m.npz")
+    assert rmab(*fitting).exit_code == 0
+    assert "--starts" in rmab("update", model, year(1)).stderr
+    assert rmab(*fitting, "--starts", 2023, "--period", "week").exit_code == 0
+    assert json_of("update", model, year(1), "--starts", 2024)["last_date"] == "2024-02-19"

@@ -1,14 +1,16 @@
 """Flags that several commands take, each declared once."""
 
 import inspect
+from collections import ChainMap
 from collections.abc import Callable, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 Command = Callable[..., None]
-Flags = Mapping[str, inspect.Parameter]
+Flags = dict[str, inspect.Parameter]
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 ModelFile = Annotated[Path, Argument(help="A file from rmab fit.")]
@@ -30,8 +32,7 @@ def _group(panel: str, *flags: tuple[Any, ...]) -> Flags:
     }
 
 
-READING = _group(
-    "Reading the log",
+_READING = (
     (
         "arm",
         str | None,
@@ -57,6 +58,7 @@ READING = _group(
     ("closed", str | None, None, 'Labels that end a case, as in "moved away,deceased".'),
     ("relabel", list[str] | None, None, "OLD=NEW: read one label as another. It can be repeated."),
     ("period", str | None, None, "day (the default for dates), week, month, or a number."),
+    ("starts", str | None, None, "If each file counts its weeks, days or months from 1: their years or first dates."),
     ("dayfirst", bool | None, None, "How to read 01/02/2024.", "--dayfirst/--monthfirst"),
     ("decimal", str | None, None, "The decimal mark, '.' or ','."),
     ("encoding", str | None, None, "The text encoding, such as cp1252."),
@@ -73,14 +75,19 @@ READING = _group(
     ("features", str | None, None, "Columns that describe an arm, in the log or the roster, as in region,size."),
     ("roster", Path | None, None, "A file with a row for each arm: its id and any features."),
 )
+READING = _group("Reading the log", *_READING)
 #: A newer log must have the model's states and periods.
-REREADING = {name: flag for name, flag in READING.items() if name not in ("states", "bins", "period", "features")}
+REREADING = _group(
+    "Only for a newer log that differs from the first",
+    *(flag for flag in _READING if flag[0] not in ("states", "bins", "period", "features")),
+)
 #: A panel to replay has only states or amounts.
 REPLAYING = {
     name: flag for name, flag in READING.items() if name not in ("action", "closed", "collected", "features", "roster")
 }
 CASELOAD = _group(
     "Who may be listed",
+    ("roster", Path | None, None, "A file with a row for each arm: its id, and such columns as its team and phone."),
     ("exclude", list[str] | None, None, "Ids to leave out, with commas, or a file of them, such as an earlier plan."),
     ("only_roster", bool, False, "Leave out the arms that the roster lacks.", "--only-roster"),
     ("drop_after", int | None, None, "Leave out arms not seen for more than this many periods."),
@@ -90,10 +97,10 @@ CASELOAD = _group(
 )
 TEAMS = _group(
     "Teams and days",
-    ("by", str | None, None, "A column of the roster or --log. Each of its values has its own budget."),
     ("date", str | None, None, "The first day, as in 2024-03-31. The default is the period after the log's last."),
     ("periods", int | None, None, "How many working periods to plan for."),
     ("workdays", str | None, None, "The weekdays on which staff work, as in mon-fri."),
+    ("by", str | None, None, "A column of the roster or --log, such as team. Each of its values has its own budget."),
 )
 MODELLING = _group(
     "The model",
@@ -116,7 +123,7 @@ def takes(*groups: Flags) -> Callable[[Command], Command]:
     def extend(command: Command) -> Command:
         signature = inspect.signature(command)
         own = [flag for flag in signature.parameters.values() if flag.kind is not flag.VAR_KEYWORD]
-        shared = [flag for group in groups for flag in group.values()]
+        shared = [ChainMap(*groups)[name] for name in dict.fromkeys(chain(*groups))]  # of a repeated flag, the first
         command.__signature__ = signature.replace(parameters=[*own, *shared])  # type: ignore[attr-defined]
         command.__annotations__ = {flag.name: flag.annotation for flag in (*own, *shared)}
         return command

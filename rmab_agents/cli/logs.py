@@ -106,14 +106,19 @@ def plan(
     model: ModelFile,
     budget: Annotated[str, Option(help="How many arms to contact in a period. With --by, also as in north=8,south=6.")],
     out: Annotated[Path | None, Option(help="Write the list as .csv or .xlsx.")] = None,
-    keep: Annotated[str | None, Option(help="Columns of the roster or --log to carry along, as in name,phone.")] = None,
     form: Annotated[bool, Option("--form", help="Add a result column. Once filled in, the file is a log.")] = False,
-    audit: Audit = None,
+    keep: Annotated[str | None, Option(help="Columns of the roster or --log to carry along, as in name,phone.")] = None,
     log: NewerLog = None,
+    audit: Audit = None,
     as_json: Json = False,
     **flags: Any,
 ) -> None:
-    """List whom to contact, best first."""
+    """List whom to contact, best first.
+
+    For tomorrow: rmab plan model.npz --budget 9
+
+    For a week, as a form to fill in: rmab plan model.npz --budget 9 --periods 5 --workdays mon-fri --form --out w.xlsx
+    """
     with display.plain_errors(), warnings.catch_warnings():
         from rmab_agents.analysis.plans import sheets
 
@@ -152,6 +157,8 @@ def update(
             raise ValueError(
                 f"{far[0]} A stored date cannot be taken back, so correct it; or if it is right, give --out"
             )
+        if out is None and (overlaid := [text for text in after.log.warnings if "laid over each other" in text]):
+            raise ValueError(f"{overlaid[0]} If the new rows are corrections, give --out")
         after.save(out or model)
         n_new, last = len(after.log.visits.arm) - len(before.log.visits.arm), after.clock.label(after.last_period)
         facts = {"n_new_rows": n_new, "last_date": last, "notes": after.log.notes, "warnings": after.log.warnings}

@@ -51,8 +51,9 @@ def choose_columns(table: Table, options: ReadOptions) -> Choice:
         if role in guessed and (positions := guess()):
             chooser.chosen[role] = positions
     missing = [role for role in ROLES if role not in chooser.chosen]
-    if len(missing) == len(chooser.free()) == 1:
-        chooser.chosen[missing[0]] = chooser.free()
+    left = chooser.free() or [p for p, name in enumerate(table.names) if not name and evidence.repeats(table.column(p))]
+    if len(missing) == len(left) == 1 and left not in chooser.chosen.values():
+        chooser.chosen[missing[0]] = left
     elif missing:
         flags = " and ".join(f"--{role}" for role in missing)
         aside = ". Columns in --features were not considered" if chooser.features - {None} else ""

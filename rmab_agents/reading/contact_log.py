@@ -11,10 +11,15 @@ import pandas as pd
 from rmab_agents.reading.entries import Entries
 from rmab_agents.reading.ids import as_known
 from rmab_agents.reading.states import UNLABELED, label_key
-from rmab_agents.reading.table import warnings_in
+from rmab_agents.reading.table import WARNING, warnings_in
 from rmab_agents.reading.times import Clock
 from rmab_agents.reading.traits import no_traits
 from rmab_gym.checks import Array
+
+OVERLAID = (
+    "have the same arms at the same numbered times, so they were laid over each other. If each counts from its own"
+    " start, fit with the year or date of each, as in --starts 2023,2024 --period week."
+)
 
 
 class Transitions(NamedTuple):
@@ -154,6 +159,8 @@ class ContactLog:
         )
         if not len(changed):
             return []
+        if not self.clock.uses_dates and len(changed) > len(known.arm) / 4 > 5:
+            return [f"{WARNING}the newer log and the model {OVERLAID}"]
         arm, when = self.arms[known.arm[changed[0]]], self.clock.label(known.period[changed[0]])
         return [f"{len(changed):,} visit(s) were corrected by the newer log, such as {arm!r} at {when}."]
 

@@ -5,13 +5,12 @@ import re
 import unicodedata
 import warnings
 from collections import defaultdict
-from contextlib import suppress
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 
 import dateutil.parser
 
 _TIME_OF_DAY = re.compile(
-    r"(?:T|,? (?:at |- )?)"
+    r"(?:T|(?<=\d{4}):|,? (?:at |- )?)"
     r"(?:(?:[01]?\d|2[0-3])[:h.][0-5]\d(?:[:.][0-6]\d(?:[.,]\d+)?)?|\d{1,2}(?= ?[ap]\.?m)|(?<=T)\d{4,6})"
     r" ?(?:[ap]\.?m\.?)? ?(?:[a-z]{1,4})? ?(?:[+-]\d\d:?(?:\d\d)?)?$",
     re.IGNORECASE,
@@ -23,7 +22,6 @@ WEEK = re.compile(r"(\d{4})[- ]?W([0-4]?\d|5[0-3])", re.IGNORECASE)
 _EPOCH = datetime.date(1970, 1, 1)
 _MONTH_AND_YEAR = re.compile(r"(\d\d?)[-/.]((?:19|20)\d\d)")
 _SHORT_MONTH = re.compile(r"([^\W\d]{3,})\.?[-/ '’]{0,2}(\d\d)")
-_ENGLISH_MONTH = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 _LANGUAGES = "en es fr de de_AT it pt nl ca pl cs sk hu ro sv da nb fi el ru uk bg tr"
 #: The small words round a date, as in "3 de marzo de 2025" and "le 1er mars 2025 à 9h30".
 _FILLERS = re.compile("de|del|d|el|le|er|o|den|der|am|om|um|uhr|a|as|las|alle|il|kl|r|roku|г|года|р|року")
@@ -87,47 +85,31 @@ def day_of(date: str, dayfirst: bool | None) -> float | None:
     return (found - _EPOCH).days
 
 
+class _Century(dateutil.parser.parserinfo):
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        return year if century_specified else full_year(str(year))
+
+
 @lru_cache(maxsize=1 << 16)
 def _with_month_name(date: str) -> datetime.date:
-    if len(date) > 60 or not re.search(r"\d", date) or not re.search(r"[^\W\d]{3}", date):
+    """dateutil reads it, once the month is in English and the weekday and the small words are gone."""
+    (months, weekdays), pieces = _vocabulary(), re.split(r"([^\W\d_]+)|[^\w:+./,-]", without_accents(date[:60]))
+    words = {place: _plain(piece) for place, piece in enumerate(pieces) if piece and piece.isalpha()}
+    named = [place for place, word in words.items() if word in months]
+    # "mar" is Tuesday as well as March, and a weekday comes first.
+    named = [place for place in named if words[place] not in weekdays] or named[-1:]
+    if len(date) > 60 or len(named) != 1:
         raise ValueError(date)
-    with suppress(ValueError):
-        return _in_english(date)
-    return _in_any_language(date)
-
-
-def _in_english(date: str) -> datetime.date:
-    if not _ENGLISH_MONTH.search(date):
-        raise ValueError(date)
+    for place, word in words.items():
+        pieces[place] = None if word in weekdays or _FILLERS.fullmatch(word) else pieces[place]
+    pieces[named[0]] = f" {_Century.MONTHS[months[words[named[0]]] - 1][0]} "
+    parse = partial(dateutil.parser.parse, "".join(" " if piece is None else piece for piece in pieces), _Century())
     with warnings.catch_warnings(action="ignore"):
         # The parser fills in what is missing, so two different defaults expose a missing year.
-        one, other = (
-            dateutil.parser.parse(date, default=datetime.datetime(year, year - 1999, 1)) for year in (2000, 2004)
-        )
+        one, other = (parse(default=datetime.datetime(year, 1, 1)) for year in (2000, 2004))
     if one != other:
         raise ValueError(date)
     return one.date()
-
-
-def _in_any_language(date: str) -> datetime.date:
-    plain = re.sub(r"\d\d?[:h]\d\d(:\d\d)?", " ", _plain(date))
-    numbers = re.findall(r"\d+", plain)
-    match [len(number) for number in numbers]:
-        case [4]:
-            year, day = numbers[0], "1"
-        case [4, 1 | 2]:
-            year, day = numbers
-        case [1 | 2, 2 | 4]:
-            day, year = numbers
-        case _:
-            raise ValueError(date)
-    months, weekdays = _vocabulary()
-    words = [word for word in re.findall(r"[^\W\d]+", plain) if not _FILLERS.fullmatch(word)]
-    # "mar" is Tuesday as well as March, and a weekday comes first.
-    named = [word for word in words if word not in weekdays] or words[-1:]
-    if len(named) != 1 or named[0] not in months:
-        raise ValueError(date)
-    return datetime.date(full_year(year), months[named[0]], int(day))
 
 
 def without_accents(text: str) -> str:

@@ -1,32 +1,24 @@
-"""From the bytes of a delimited text file to its rows, a few at a time."""
+"""From the bytes of a delimited text file to its rows."""
 
 import codecs
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from itertools import accumulate, chain, islice, tee
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain, filterfalse, islice, tee
 
 from rmab_agents.reading.archives import File
 
-#: Some rows, after the lines that they start on.
-Batch = tuple[Sequence[int], list[list[Any]]]
 #: A delimiter that no text holds, which leaves each line whole.
 WHOLE_LINES = "\x1f"
 
-_BATCH_ROWS = 500
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_LATIN_PAGES = ["cp1250", "cp1252", "cp1254", "cp1257"]
-_OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "big5"]
-_ASCII = bytes(range(128))
+_LONGEST_CELL = 1 << 24
+_MOST_CELLS = 2000  # to judge a code page by
+#: UTF-32 comes before UTF-16, whose mark it starts with.
+_MARKS = {rb"\xef\xbb\xbf": "utf-8", rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32", rb"\xff\xfe|\xfe\xff": "utf-16"}
+_CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 cp874 cp932 gb18030 cp949 big5"
 #: Signs that stand in no Western word, where other Latin code pages have letters.
 _MISPLACED_SIGN = re.compile(r"[^\W\d][£¥³¹¼¾¿¯\ufffd][^\W\d]|\ufffd")
 _OTHER_KINDS = {
@@ -38,86 +30,67 @@ _OTHER_KINDS = {
 }
 
 
-def find_encoding(file: File, encoding: str | None, code_page: str | None, notes: list[str]) -> str:
-    """An encoding in which all of `file` is text. A code page cannot be known, so the guess is put in `notes`."""
+def find_encoding(file: File, encoding: str | None, code_page: str | None) -> tuple[str, bool]:
+    """An encoding in which all of `file` is text, and whether it is a guess. `code_page` is tried after UTF-8."""
     start = file.start()
-    stated = "utf-8-sig" if start.startswith(codecs.BOM_UTF8) else encoding or _marked_encoding(start)
-    if stated and re.fullmatch("(?i)utf.?16", stated):
-        stated = _marked_encoding(start) or "utf-16-le"
-    if not stated and code_page and _first_bad_line(file, "utf-8") and not code_page.lower().startswith("utf"):
-        stated = code_page
-    found = stated or "utf-8"
+    if start.startswith(codecs.BOM_UTF8) or re.fullmatch("(?i)utf.?16", encoding or "utf-16"):
+        encoding = _marked_encoding(start) or (encoding and "utf-16-le")
+    known = [encoding] if encoding else ["utf-8", *filter(None, [code_page])]
     try:
-        b"0000".decode(found, "ignore")
+        opening = start.decode(known[0], "ignore").lstrip("\ufeff")
     except (LookupError, ValueError):
-        raise ValueError(f"--encoding {found} is not known; try utf-8, utf-16 or cp1252") from None
+        raise ValueError(f"--encoding {known[0]} is not known; try utf-8, utf-16 or cp1252") from None
     for pattern, problem in _OTHER_KINDS.items():
-        if re.match(pattern, start.decode(found, "ignore").lstrip("\ufeff")):
+        if re.match(pattern, opening):
             raise ValueError(f"{file.name} {problem}")
-    if (line := _first_bad_line(file, found)) is None:
-        return found
-    words = [] if stated else _foreign_cells(file)
-    for guess in _code_pages(b" ".join(words)):
-        if _first_bad_line(file, guess) is None:
-            example = words[0].decode(guess, "replace")[:40]
-            notes.append(
-                f"The file is not UTF-8 and was read as {guess}, as in {example!r}. If that is wrong, set --encoding."
-            )
-            return guess
-    raise ValueError(f"line {line} is not valid {stated or 'UTF-8'} text; name the file's encoding with --encoding")
+    for candidate in chain(known, () if encoding else _code_pages(file)):
+        if (line := _first_bad_line(file, candidate)) is None:
+            return candidate, candidate not in known
+    raise ValueError(f"line {line} is not valid {encoding or 'UTF-8'} text; name the file's encoding with --encoding")
 
 
 def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
+    """By a byte-order mark, or by where the zeros lie. chardet often gets the order wrong when there is no mark."""
     even, odd = data[0::2].count(0), data[1::2].count(0)
-    if max(even, odd) > max(4 * min(even, odd), len(data) // 20):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+    is_wide = max(even, odd) > max(4 * min(even, odd), len(data) // 20)
+    unmarked = f"utf-16-{'be' if even > odd else 'le'}" if is_wide else None
+    return next((encoding for mark, encoding in _MARKS.items() if re.match(mark, data)), unmarked)
 
 
 def _first_bad_line(file: File, encoding: str) -> int | None:
-    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
-    for block in chain(file.blocks(), [b""]):
-        try:
-            text = decoder.decode(block, final=not block)
-        except UnicodeError as error:
-            return line + block.count(b"\n", 0, getattr(error, "start", 0))
-        if "\x00" in text.rstrip("\x1a\x00"):
-            raise ValueError(f"{file.name} is not text; save the log as CSV, TSV, Excel or Parquet")
-        line += text.count("\n")
+    line = 1
+    try:
+        for text in codecs.iterdecode(file.blocks(), encoding):
+            if "\x00" in text.rstrip("\x1a\x00"):
+                raise ValueError(f"{file.name} is not text; save the log as CSV, TSV, Excel or Parquet")
+            line += text.count("\n")
+    except UnicodeDecodeError as error:
+        return line + error.object.count(b"\n", 0, error.start)
     return None
 
 
-def _foreign_cells(file: File) -> list[bytes]:
-    """Some of the distinct cells that are not plain ASCII."""
+def _code_pages(file: File) -> Iterator[str]:
+    """Likeliest first, by the cells that are not ASCII. On a few Western names, chardet alone often errs."""
     cells: dict[bytes, None] = {}
-    for block in file.blocks():
-        if not block.isascii():
-            cells |= dict.fromkeys(cell for cell in re.split(rb"[,;\t\r\n]", block) if not cell.isascii())
-        if len(cells) > 2000:
+    for block in filterfalse(bytes.isascii, file.blocks()):
+        cells |= dict.fromkeys(filterfalse(bytes.isascii, re.split(rb"[,;\t\r\n]", block)))
+        if len(cells) > _MOST_CELLS:
             break
-    return list(cells)[:2000]
-
-
-def _code_pages(words: bytes) -> list[str]:
-    """Likeliest first."""
-    lenient = words.decode("utf-8", "replace")
-    if not words or len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > lenient.count("\ufffd"):
-        return []  # UTF-8 with a damaged spot: as a code page, every other name would be garbled
+    words = b" ".join(islice(cells, _MOST_CELLS))
+    lenient, runs = words.decode("utf-8", "replace"), re.findall(rb"[\x80-\xff]+", words)
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > lenient.count("\ufffd"):
+        return  # UTF-8 with a damaged spot: as a code page, every other name would be garbled
     # Accents come one or two at a time among plain letters; other scripts fill whole words.
-    has_accents = len(words.translate(None, _ASCII)) < 1.7 * len(re.findall(rb"[\x80-\xff]+", words))
-    if has_accents and not _MISPLACED_SIGN.search(words.decode("cp1252", "replace")):
-        return ["cp1252"]
-    import chardet
+    if sum(map(len, runs)) >= 1.7 * len(runs) or _MISPLACED_SIGN.search(words.decode("cp1252", "replace")):
+        import chardet
 
-    matches = chardet.detect_all(words, ignore_threshold=True, include_encodings=_LATIN_PAGES + _OTHER_PAGES)
-    return [*(codecs.lookup(name).name for match in matches if (name := match["encoding"])), "cp1252"]
+        matches = chardet.detect_all(words, ignore_threshold=True, include_encodings=_CODE_PAGES.split())
+        yield from (codecs.lookup(name).name for match in matches if (name := match["encoding"]))
+    yield "cp1252"
 
 
 def find_delimiter(file: File, encoding: str) -> str:
-    """The delimiter that cuts the most of the first lines into one number of fields, three or more."""
+    """The one that cuts the most of the first lines into one number of fields. csv.Sniffer trips over titles."""
     text = file.start(100_000).decode(encoding, "ignore")
 
     def agreement(delimiter: str) -> tuple[int, int]:
@@ -129,39 +102,29 @@ def find_delimiter(file: File, encoding: str) -> str:
     return max("\t;,|", key=agreement)
 
 
-def split_rows(file: File, encoding: str, delimiter: str) -> Iterator[Batch]:
+def split_rows(file: File, encoding: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row that holds something, after the line that it starts on."""
+    split = partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
+    usual_limit = csv.field_size_limit(_LONGEST_CELL)
     with file.open() as stream, io.TextIOWrapper(stream, encoding) as text:
-        # The empty last line falls inside any quotation that is still open, and so gives it away.
-        parsed, raw = tee(chain([text.readline().lstrip("\ufeff")], text, ["\n"]))
-        reader, start = csv.reader(parsed, delimiter=delimiter, skipinitialspace=True), 1
-        while True:
-            try:
-                rows = list(islice(reader, _BATCH_ROWS))
-            except csv.Error:
-                _starts(list(islice(raw, reader.line_num - start + 1)), start, delimiter)
-                raise _open_quotation(reader.line_num) from None
-            if not rows:
-                return
-            lines = list(islice(raw, reader.line_num - start + 1))
-            for row in filter(None, rows[-2:]):
-                row[-1] = row[-1].rstrip("\x1a\x00")  # old systems' marks for the end of a file
-            yield range(start, start + len(rows)) if len(lines) == len(rows) else _starts(lines, start, delimiter), rows
-            start += len(lines)
-
-
-def _starts(lines: list[str], first: int, delimiter: str) -> list[int]:
-    """The line on which each row starts. A cell may hold line breaks, but a stray quote must not swallow rows."""
-    reader, lengths, done = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], 0
-    try:
-        for _ in reader:
-            if reader.line_num > done + 1:
-                list(csv.reader(lines[done : reader.line_num], delimiter=delimiter, skipinitialspace=True, strict=True))
-            lengths.append(reader.line_num - done)
-            done = reader.line_num
-    except csv.Error:
-        raise _open_quotation(first + done) from None
-    return list(accumulate(lengths[:-1], initial=first))
-
-
-def _open_quotation(line: int) -> ValueError:
-    return ValueError(f'line {line} opens a quotation mark (") that is not closed; remove or close it')
+        # Old systems mark the end of a file. The empty last line gives away any quotation that is still open.
+        lines = (line.rstrip("\x1a\x00") for line in chain([text.readline().lstrip("\ufeff")], text, ["\n"]))
+        parsed, raw = tee(lines)
+        reader, start = split(parsed), 1
+        try:
+            for row in reader:
+                if reader.line_num == start:
+                    next(raw)
+                else:  # a cell may hold line breaks, but a stray quotation mark must not swallow rows
+                    list(split(islice(raw, reader.line_num - start + 1), strict=True))
+                if "".join(row).strip():
+                    yield start, row
+                start = reader.line_num + 1
+        except csv.Error:
+            if reader.line_num == start:
+                raise ValueError(f"line {start} has a cell of over {_LONGEST_CELL:,} characters; shorten it") from None
+            raise ValueError(
+                f'line {start} opens a quotation mark (") that is not closed; remove or close it'
+            ) from None
+        finally:
+            csv.field_size_limit(usual_limit)

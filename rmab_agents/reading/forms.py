@@ -44,6 +44,7 @@ def options_for(forms: list[Table], options: ReadOptions) -> ReadOptions:
         collected=None if options.collected is None else RESULT,
         action=None,
         wide=False,
+        starts=(),
         missing=[*as_list(options.missing), *{NO_ANSWER} - states],
         relabel={old: new for old, new in as_relabelling(options.relabel).items() if label_key(old) not in states},
         decimal=options.decimal if any(form.delimiter for form in forms) else None,

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from rmab_agents.reading.dates import is_date, without_accents
+from rmab_agents.reading.numbers import is_number
 from rmab_agents.reading.table import as_list, some
 
 ROLES = ("arm", "time", "state")
@@ -100,22 +101,26 @@ def is_other_date(name: str) -> bool:
     return bool(re.search(rf"\b({_NOT_A_VISIT}|dob|expir|clos|resol|deadline|schedul|follow)", words(name)))
 
 
+def names_role(row: list[str], role: str, given: Mapping[str, str | list[str]]) -> bool:
+    """Whether `row`, as a header, has the column that is `given` for `role`, or else one with a usual name."""
+    if wanted := {key(part) for part in spellings(given.get(role, "")) if part and not part.isdigit()}:
+        return any(key(cell) in wanted for cell in row)
+    return any(is_usual(role, cell) for cell in row if not re.search(r"\d", cell))  # "Client 7" is data
+
+
 def find_header(rows: list[list[str]], given: Mapping[str, str | list[str]]) -> int:
     """The first of `rows` that names the most roles, or else the first that is as full as the rows below."""
-
-    def names_role(row: list[str], role: str) -> bool:
-        name = given.get(role, "")
-        if wanted := {key(part) for part in spellings(name) if part and not part.isdigit()}:
-            return any(key(cell) in wanted for cell in row)
-        return any(is_usual(role, cell) for cell in row if not re.search(r"\d", cell))  # "Client 7" is data
-
-    scores = [sum(names_role(row, role) for role in ROLES) * (sum(map(bool, row)) >= 3) for row in rows]
+    widths = [sum(map(bool, row)) for row in rows]
+    scores = [sum(names_role(row, role, given) for role in ROLES) * (sum(map(bool, row)) >= 3) for row in rows]
     if max(scores) >= 2:
         return scores.index(max(scores))
-    widths = [sum(map(bool, row)) for row in rows]
     usual = Counter(widths).most_common(1)[0][0]
     # The header of a wide table may leave its corner empty.
-    return next(place for place, row in enumerate(rows) if widths[place] >= usual or sum(map(is_date, row)) > 2)
+    first = next(place for place, row in enumerate(rows) if widths[place] >= usual or sum(map(is_date, row)) > 2)
+    # So may that of a table that was saved with its index. The first full row is then one of data.
+    above, has_data = rows[first - 1], [any(is_number(c) or is_date(c) for c in row) for row in rows[: first + 1]]
+    is_indexed = first and not above[0] and widths[first - 1] >= max(2, usual - 2) and has_data[-2:] == [False, True]
+    return first - bool(is_indexed and sum(map(is_date, rows[first])) <= usual / 2)
 
 
 def spellings(name: str | list[str]) -> list[str]:

@@ -1,10 +1,15 @@
 """Arms' ids: one made of several columns, placeholders that are none, and near misses."""
 
 import re
+import string
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from heapq import nlargest
+from itertools import chain
 
-from rmab_agents.reading.table import ERROR_CELL, Column, combine
+import numpy as np
+
+from rmab_agents.reading.table import ERROR_CELL, Column, combine, some
 from rmab_gym.checks import Array
 
 #: Stands between the parts of an id.
@@ -18,6 +23,7 @@ _PLACEHOLDER = re.compile(
 _GUARD = re.compile(r"^'(?=[=+\-@＝＋－＠])")
 #: These could be a country or a name, so they are placeholders only among ids that are numbered.
 _DOUBTFUL = {"na", "nan", "nil", "unk", "anonymous", "missing"}
+_EVERYDAY = set(string.printable + "áàâãäçéêíñóôõöúüß")
 
 
 def as_one_id(columns: Sequence[Column]) -> Column:
@@ -49,6 +55,22 @@ def check_ids(ids: Column) -> None:
     is_blank = placeholders(ids)
     problem = "is a placeholder, so the id is blank" if ids.values[is_blank.argmax()] else "is blank"
     ids.refuse(is_blank, f"{problem}; fill in the id or delete the row")
+
+
+def note_code_pages(ids: Column) -> None:
+    """A wrong guess at a code page shows best in the letters that Western names seldom have, as Yýlmaz for Yılmaz."""
+    table = ids.table
+    for part, origin in enumerate(table.origins):
+        if origin.code_page:
+            names = [ids.values[code] for code in np.unique(ids.codes[table.part == part])]
+            cells = [name for name in names if not name.isascii()] or sorted({*table.names, *chain(*table.head)})
+            unusual = nlargest(3, cells, key=lambda cell: (len(set(cell.lower()) - _EVERYDAY), not cell.isascii()))
+            shown = some(cell for cell in unusual if not cell.isascii())
+            table.notes.insert(
+                0,
+                f"{origin.name} is not UTF-8 and was read as {origin.code_page}{shown and f', as in {shown}'}."
+                " If that is wrong, set --encoding, such as cp1254 for Turkish or cp1250 for Czech and Polish.",
+            )
 
 
 def unguarded(name: str) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from rmab_agents.reading import evidence, footers, headers, shapes, traits
 from rmab_agents.reading.decoding import WHOLE_LINES
-from rmab_agents.reading.ids import as_known, as_one_id, loose_id, placeholders, unguarded
+from rmab_agents.reading.ids import as_known, as_one_id, loose_id, note_code_pages, placeholders, unguarded
 from rmab_agents.reading.loading import EmptyFile, Loader
 from rmab_agents.reading.options import ReadOptions
 from rmab_agents.reading.table import WARNING, Coded, Column, Table, as_list, some, tidy
@@ -125,6 +125,7 @@ class _Finder:
         table = ids.table
         if self.expects_header and len(table.names) == 1 and ids.name and not self._is_id_header(ids.name):
             table.notes.append(f"{ids.name!r} was taken as the header, and not as an id.")
+        note_code_pages(ids)
         is_no_id = placeholders(ids) | ids.marks(footers.is_small_print)
         names = [
             "" if is_dropped and not self.is_known(name) else self._unguarded(name)

@@ -5,8 +5,8 @@ from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import chain, count, islice
-from operator import itemgetter
+from functools import partial
+from itertools import count, dropwhile, islice
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,18 @@ import numpy as np
 import pandas as pd
 
 from rmab_agents.reading import decoding, workbooks
-from rmab_agents.reading.archives import File, files_in
-from rmab_agents.reading.decoding import Batch
-from rmab_agents.reading.frames import from_frame, from_parquet
+from rmab_agents.reading.archives import File, files_in, opening
 from rmab_agents.reading.table import HEAD_ROWS, Coded, Origin, Table, tidy
+from rmab_gym.checks import Array
+
+#: Starts a pass over the rows that hold something, each after its line.
+Passes = Callable[[], Iterator[tuple[int, list[Any]]]]
 
 _TITLE_ROWS = 60
+
+
+class EmptyFile(ValueError):
+    """A file with nothing in it."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,7 @@ class Loader:
         find_header: the header's place among the first rows, or None if there is no header.
         foresee: from the header, the columns likely to be asked for. They are kept on the first pass.
         code_page: the encoding to try first for text that is not Unicode, where `encoding` is not given.
-        preview_rows: about how many rows of a text file to read until the rest is asked for. None reads them all.
+        preview_rows: how many rows of a text file to read until the rest is asked for. None reads them all.
     """
 
     find_header: Callable[[list[list[str]]], int | None]
@@ -49,7 +55,7 @@ class Loader:
         tables = []
         for number, one in enumerate(sources, 1):
             if isinstance(one, pd.DataFrame):
-                tables.append(from_frame(one, f"frame {number}"))
+                tables.append(_of_frame(one, f"frame {number}"))
                 continue
             if not isinstance(one, str | os.PathLike):
                 raise TypeError(f"a log is a path or a pandas DataFrame, not a {type(one).__name__}")
@@ -64,120 +70,106 @@ class Loader:
         return tables
 
     def _of_file(self, file: File) -> list[Table]:
-        start = file.start(8)
-        notes: list[str] = []
-        if start.startswith(b"PAR1"):
-            return [from_parquet(file)]
-        if start.startswith(workbooks.MARKS):
-            sheets = workbooks.read_sheets(file, self.sheets, notes)
-            tables = [self._of_sheet(rows, f"sheet {name!r} of {file.name}") for name, rows in sheets.items()]
-        else:
-            encoding = decoding.find_encoding(file, self.encoding, self.code_page, notes)
-            delimiter = self.delimiter or decoding.find_delimiter(file, encoding)
-            origin = Origin(file.name, "line")
-            tables = [self._of_rows(lambda: _filled(decoding.split_rows(file, encoding, delimiter)), origin, delimiter)]
-        tables[0].notes[:0] = notes
-        return tables
+        if file.start(4) == b"PAR1":
+            return [_of_parquet(file)]
+        if file.start(4) in workbooks.MARKS:
+            sheets, notes = workbooks.read_sheets(file, self.sheets)
+            origins = {name: Origin(f"sheet {name!r} of {file.name}", "row") for name in sheets}
+            tables = [self._of_rows(partial(iter, rows), origins[name], "") for name, rows in sheets.items()]
+            tables[0].notes[:0] = notes
+            return tables
+        encoding, is_guess = decoding.find_encoding(file, self.encoding, self.code_page)
+        delimiter = self.delimiter or decoding.find_delimiter(file, encoding)
+        origin = Origin(file.name, "line", encoding if is_guess else None)
+        return [self._of_rows(partial(decoding.split_rows, file, encoding, delimiter), origin, delimiter)]
 
-    def _of_sheet(self, rows: list[list[Any]], name: str) -> Table:
-        width = max(map(len, rows), default=0)
-        lines = [line for line, row in enumerate(rows, 1) if any(map(_is_filled, row))]
-        filled = [_fitted(rows[line - 1], width) for line in lines]
-        return self._of_rows(lambda: iter([(lines, filled)]), Origin(name, "row"), "")
-
-    def _of_rows(self, batches: Callable[[], Iterator[Batch]], origin: Origin, delimiter: str) -> Table:
-        numbered = chain.from_iterable(zip(*batch, strict=True) for batch in batches())
-        top = list(islice(numbered, _TITLE_ROWS + HEAD_ROWS))
+    def _of_rows(self, passes: Passes, origin: Origin, delimiter: str) -> Table:
+        top = list(islice(passes(), _TITLE_ROWS + HEAD_ROWS))
         if not top:
             raise EmptyFile(f"{origin.name} is empty; a log needs a header and a row for each contact")
         texts = [[tidy(cell) for cell in row] for _, row in top]
-        start, notes = self.find_header(texts[:_TITLE_ROWS]), []
+        start = self.find_header(texts[:_TITLE_ROWS])
         header_line, header = (0, [""] * max(map(len, texts))) if start is None else top[start]
         names = [tidy(name) for name in header]
-        if start:
-            notes.append(f"The header is {origin.unit} {header_line}; skipped {start} title row(s) above it.")
+        notes = [f"The header is {origin.unit} {header_line}; skipped {start} title row(s) above it."] if start else []
         head = [_fitted(row, len(names)) for row in texts[0 if start is None else start + 1 :] if row != names]
 
         def read(positions: list[int], most: int | None) -> Table:
-            def fetch(wanted: list[int]) -> list[Coded]:
-                return _Scan(batches(), header_line, header, wanted, most).columns()
+            def scan(wanted: list[int]) -> tuple[list[Coded], Array, Array, int]:
+                return _scan(islice(dropwhile(lambda row: row[0] <= header_line, passes()), most), header, wanted)
 
-            scan = _Scan(batches(), header_line, header, positions, most)
-            if scan.n_repeats and not scan.is_cut:
-                notes.append(f"Skipped {scan.n_repeats} repeat(s) of the header.")
-            lines = np.array(scan.lines)
-            part, n_spilled = np.zeros((2, len(lines)), np.int32)
-            n_spilled[list(scan.spilled)] = list(scan.spilled.values())
-            loaded = dict(zip(positions, scan.columns(), strict=True))
-            table = Table(names, fetch, head, [origin], lines, part, n_spilled, delimiter, notes, loaded)
-            if scan.is_cut:
+            columns, lines, n_spilled, n_repeats = scan(positions)
+            loaded, part = dict(zip(positions, columns, strict=True)), np.zeros_like(lines)
+            table = Table(
+                names, lambda new: scan(new)[0], head, [origin], lines, part, n_spilled, delimiter, notes, loaded
+            )
+            if len(lines) + n_repeats == most:
                 table.read_all = lambda wanted: read([p for p, name in enumerate(names) if name in wanted], None)
+            elif n_repeats:
+                notes.append(f"Skipped {n_repeats} repeat(s) of the header.")
             return table
 
         return read(sorted(set(self.foresee(names))), self.preview_rows if delimiter else None)
 
 
-class EmptyFile(ValueError):
-    """A file with nothing in it."""
-
-
-class _Scan:
-    """One pass over the rows below the header, which keeps only the columns at `positions`."""
-
-    def __init__(
-        self, batches: Iterator[Batch], header_line: int, header: list[Any], positions: list[int], most: int | None
-    ) -> None:
-        self.header_line, self.header, self.n_repeats = header_line, header, 0
-        self.is_cut = False
-        self.lines = array("i")
-        self.spilled: dict[int, int] = {}
-        self.numbering: list[dict[Any, int]] = [defaultdict(count().__next__) for _ in positions]
-        self.codes = [array("i") for _ in positions]
-        for lines, rows in batches:
-            if most is not None and len(self.lines) >= most:
-                self.is_cut = True
-                break
-            if not rows:
-                continue
-            if lines[0] <= header_line or set(map(len, rows)) != {len(header)} or header in rows:
-                lines, rows = self._evened((lines, rows))
-            self.lines.extend(lines)
-            for position, numbering, codes in zip(positions, self.numbering, self.codes, strict=True):
-                codes.extend(map(numbering.__getitem__, map(itemgetter(position), rows)))
-
-    def columns(self) -> list[Coded]:
-        return [Coded.of(cells, np.array(codes)) for cells, codes in zip(self.numbering, self.codes, strict=True)]
-
-    def _evened(self, batch: Batch) -> Batch:
-        """As wide as the header, and without it or the titles above it."""
-        lines: list[int] = []
-        rows, width = [], len(self.header)
-        for line, row in zip(*batch, strict=True):
-            if line <= self.header_line:
-                continue
-            if (fitted := _fitted(row, width)) == self.header:
-                self.n_repeats += 1
-                continue
-            if any(map(_is_filled, row[width:])):
-                self.spilled[len(self.lines) + len(lines)] = len(row)
-            lines.append(line)
-            rows.append(fitted)
-        return lines, rows
+def _scan(
+    rows: Iterator[tuple[int, list[Any]]], header: list[Any], positions: list[int]
+) -> tuple[list[Coded], Array, Array, int]:
+    """The columns at `positions`, each row's line and spilled cells, and how often the header came again."""
+    kept: list[tuple[int, dict[Any, int], Any]] = [(p, defaultdict(count().__next__), array("i")) for p in positions]
+    lines, n_spilled, n_repeats, width = array("i"), array("i"), 0, len(header)
+    for line, row in rows:
+        cells = row if len(row) == width else _fitted(row, width)
+        if cells == header:
+            n_repeats += 1
+            continue
+        lines.append(line)
+        n_spilled.append(len(row) if cells is not row and "".join(row[width:]).strip() else 0)
+        for position, numbering, codes in kept:
+            codes.append(numbering[cells[position]])
+    columns = [Coded.of(numbering, np.array(codes)) for _, numbering, codes in kept]
+    return columns, np.array(lines), np.array(n_spilled), n_repeats
 
 
 def _fitted(row: list[Any], width: int) -> list[Any]:
-    return row if len(row) == width else [*row, *[""] * width][:width]
+    return [*row, *[""] * width][:width]
 
 
-def _is_filled(cell: Any) -> bool:
-    return not isinstance(cell, str) or bool(cell.strip())
+def _of_frame(frame: pd.DataFrame, name: str) -> Table:
+    frame = _with_index(frame)
+    kept = np.flatnonzero(frame.notna().any(axis=1))
+    return _of_series(frame.iloc[kept[:HEAD_ROWS]], lambda position: frame.iloc[kept, position], kept + 1, name)
 
 
-def _filled(batches: Iterator[Batch]) -> Iterator[Batch]:
-    for lines, rows in batches:
-        texts = list(map(str.strip, map("".join, rows)))
-        if all(texts):
-            yield lines, rows
-        else:
-            kept = [place for place, text in enumerate(texts) if text]
-            yield [lines[place] for place in kept], [rows[place] for place in kept]
+def _of_parquet(file: File) -> Table:
+    from pyarrow.parquet import ParquetFile
+
+    def read(names: list[str]) -> pd.DataFrame:
+        with opening(file.name, "Parquet"), file.open() as stream:
+            columns = ParquetFile(stream).read(names, use_pandas_metadata=True)
+            return _with_index(columns.to_pandas(integer_object_nulls=True))
+
+    with opening(file.name, "Parquet"), file.open() as stream:
+        parquet, index = ParquetFile(stream), read([])
+        top = (next(parquet.iter_batches(HEAD_ROWS), None) or parquet.schema_arrow.empty_table()).to_pandas()
+    top = pd.concat([index.drop(columns=top.columns, errors="ignore")[: len(top)].set_axis(top.index), top], axis=1)
+    lines = np.arange(1, parquet.metadata.num_rows + 1)
+    return _of_series(top, lambda position: read([str(name := top.columns[position])])[name], lines, file.name)
+
+
+def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
+    has_named_index = any(level is not None and level not in frame.columns for level in frame.index.names)
+    return frame.reset_index(allow_duplicates=True) if has_named_index else frame
+
+
+def _of_series(top: pd.DataFrame, series: Callable[[int], pd.Series], lines: Array, name: str) -> Table:
+    def coded(position: int) -> Coded:
+        try:
+            codes, distinct = pd.factorize(series(position), use_na_sentinel=False)
+        except (TypeError, NotImplementedError):  # cells that hold lists
+            codes, distinct = pd.factorize(series(position).map(tidy))
+        return Coded.of(distinct, codes)
+
+    head = [[tidy(cell) for cell in row] for row in top.itertuples(index=False, name=None)]
+    zeros, names = np.zeros(len(lines), np.int32), [tidy(label) for label in top.columns]
+    return Table(names, lambda wanted: list(map(coded, wanted)), head, [Origin(name, "row")], lines, zeros, zeros)

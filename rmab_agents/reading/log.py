@@ -4,21 +4,21 @@ import inspect
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rmab_agents.reading import forms, headers
-from rmab_agents.reading.contact_log import ContactLog
+from rmab_agents.reading.contact_log import OVERLAID, ContactLog
 from rmab_agents.reading.entries import Entries
 from rmab_agents.reading.ids import as_known, note_near_misses
 from rmab_agents.reading.lists import read_roster
-from rmab_agents.reading.options import ReadOptions, for_newer_log
+from rmab_agents.reading.options import ReadOptions, for_newer_log, stated
 from rmab_agents.reading.rows import Rows, load, read_rows
 from rmab_agents.reading.states import UNLABELED, closing_rows, read_amounts, read_states
-from rmab_agents.reading.table import Column, Table
+from rmab_agents.reading.table import WARNING, Column, Table
 from rmab_agents.reading.traits import read_details, read_traits
 from rmab_gym.checks import Array
 
@@ -43,6 +43,7 @@ def read_log(source: Any, **keywords: Any) -> ContactLog:
         closed: labels that end a case, until a later sighting reopens it. One that is a state is a sighting too.
         relabel: a mapping from labels in the log to those that they stand for.
         period: "day", "week", "month", or a length in the time column's units (days, for dates).
+        starts: for files or sheets whose times each count `period`s from 1, the year or date at which each starts.
         dayfirst, decimal, encoding: settle what the file leaves ambiguous.
         sheet: a workbook's sheet, a list of them, or "all".
         wide: the table has a row for each arm and a column for each date.
@@ -120,6 +121,8 @@ def _of_tables(
     note_near_misses(arms if earlier is None else dict.fromkeys(as_known(list(arms), earlier.arms, [])), notes)
     contacted = rows.contacted & ~(closed & (seen == UNLABELED))
     visits = Entries(numbers[ids.codes], rows.times, rows.periods, seen, contacted, closed, amounts)
+    if earlier is None and len(tables) > 1 and not rows.clock.uses_dates:
+        _warn_of_overlaid_parts(visits, rows.table)
     if earlier is not None or options.collected is not None or forms.is_form(tables[0].names):
         visits = visits.corrected(rows.table.part)
     settled = options.remembered() | rows.found | {"states": labels if labels and options.bins is None else None}
@@ -131,11 +134,23 @@ def _of_tables(
     log.rows.update(total=len(seen), used=n_used, merged=len(seen) - n_used - n_unlabeled, unlabeled=n_unlabeled)
     if options.skip_bad_rows:
         log.rows.update(total=len(seen) + rows.n_skipped, skipped=rows.n_skipped)
-    if log.rows["merged"] > len(seen) / 4:
+    if log.rows["merged"] > (len(seen) - n_unlabeled) / 4:
         notes.append(f"Many rows were merged. Check that {ids.name!r} is the right column (--arm), and the --period.")
     if closed.any():
         notes.append(f"{closed.sum():,} row(s){' of the form' * forms.is_form(tables[0].names)} close a case.")
     return log
+
+
+def _warn_of_overlaid_parts(visits: Entries, table: Table) -> None:
+    """Files that each count their own weeks have the same arms over the same times, and do not agree on them."""
+    found = pd.DataFrame(visits._asdict()).assign(part=table.part).query("state >= 0")
+    for (first, one), (second, other) in pairwise(found.groupby("part")):
+        within = other["arm"].isin(one["arm"]) & other["time"].between(one["time"].min(), one["time"].max())
+        both = one.merge(other.drop_duplicates(["arm", "time"]), on=["arm", "time"])
+        agree = (both["state_x"] == both["state_y"]) & (both["amount_x"] == both["amount_y"])
+        if within.mean() > 0.5 and one["time"].nunique() > 1 and not agree.mean() > 0.9:
+            table.notes.append(f"{WARNING}{table.origins[first].name} and {table.origins[second].name} {OVERLAID}")
+            return
 
 
 def _results(column: Column, options: ReadOptions) -> tuple[Array, list[str], Array, Array]:
@@ -172,6 +187,6 @@ def _arms_described(
 def as_log(source: Any, options: dict[str, Any], carried: Sequence[str] = ()) -> ContactLog:
     if not isinstance(source, ContactLog):
         return read_table(source, ReadOptions.of(options), carried)
-    if options:
+    if options := stated(options):
         raise ValueError(f"this log is already read; give {', '.join(options)} to read_log instead")
     return source

@@ -28,6 +28,7 @@ class ReadOptions:
     closed: str | Sequence[Any] = ()
     relabel: Mapping[Any, Any] | str | Sequence[str] | None = None
     period: str | float | None = None
+    starts: str | Sequence[Any] = ()
     dayfirst: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -57,7 +58,7 @@ class ReadOptions:
     def of(cls, keywords: Mapping[str, Any]) -> "ReadOptions":
         if unknown := sorted(keywords.keys() - cls.__annotations__.keys()):
             raise TypeError(f"unexpected keyword argument {unknown[0]!r}; a log takes {', '.join(cls.__annotations__)}")
-        return cls(**keywords)
+        return cls(**stated(keywords))
 
     @property
     def given(self) -> dict[str, str | list[str]]:
@@ -104,10 +105,15 @@ def for_newer_log(remembered: Mapping[str, Any], overrides: Mapping[str, Any]) -
     """The options of a first log, with `overrides`. New relabellings and closing labels are added to the old."""
     relabel = as_relabelling(remembered.get("relabel")) | as_relabelling(overrides.get("relabel"))
     closed = list(dict.fromkeys([*remembered.get("closed", ()), *as_list(overrides.get("closed") or ())]))
-    if remembered.get("collected") is not None:
-        remembered = {**remembered, "state": None}
-    unused = dict.fromkeys(("time", "state", "action")) if overrides.get("wide") else {}
-    return ReadOptions.of({**remembered, **unused, **overrides, "relabel": relabel, "closed": closed})
+    unused = ("time", "state", "action") if overrides.get("wide") else ("state",) * bool(remembered.get("collected"))
+    return ReadOptions.of(
+        {**remembered, **dict.fromkeys(unused), **stated(overrides), "relabel": relabel, "closed": closed}
+    )
+
+
+def stated(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """A keyword that is None was not given."""
+    return {name: value for name, value in keywords.items() if value is not None}
 
 
 def as_names(names: Any) -> str | list[str]:

@@ -10,11 +10,10 @@ import numpy as np
 from rmab_agents.reading import calendars, columns, footers, forms, headers, shapes
 from rmab_agents.reading.columns import Choice
 from rmab_agents.reading.dates import is_date
-from rmab_agents.reading.ids import as_one_id, check_ids
+from rmab_agents.reading.ids import as_one_id, check_ids, note_code_pages
 from rmab_agents.reading.loading import Loader
 from rmab_agents.reading.options import ReadOptions
 from rmab_agents.reading.states import note_idle_labels, read_actions
-from rmab_agents.reading.strays import Setting
 from rmab_agents.reading.table import Column, RowError, Table, some
 from rmab_agents.reading.times import Clock, read_times
 from rmab_agents.reading.workbooks import Sheets
@@ -76,10 +75,8 @@ def read_rows(
             table.refuse_spilled_rows()
             check_ids(roles["arm"])
             values = read_values(roles["state"], options)
-            setting = Setting(roles["arm"].codes, np.zeros(0) if known_days is None else known_days)
-            times, clock, dayfirst = read_times(
-                roles["time"], options.period, options.dayfirst, options.decimal, setting
-            )
+            earlier = np.zeros(0) if known_days is None else known_days
+            times, clock, dayfirst = read_times(roles["time"], options, roles["arm"].codes, earlier)
             contacted = read_actions(roles["action"]) if "action" in roles else np.ones(len(table), bool)
             break
         except RowError as error:
@@ -92,15 +89,16 @@ def read_rows(
     if known_days is None:
         note_idle_labels(roles["state"], options)
     table.notes.extend(skipped)
+    note_code_pages(roles["arm"])
     found = _names(table, choice, options) | {"period": clock.period, "dayfirst": dayfirst}
     return Rows(table, roles["arm"], times, clock.periods(times), clock, values, contacted, found, n_rows - len(table))
 
 
 def _as_one(tables: list[Table], options: ReadOptions) -> tuple[Table, Choice]:
+    if str(options.sheet).casefold() == "all":
+        tables = shapes.without_other_sheets(tables, options)
     if options.wide:
         return _as_one_long(tables, options)
-    if str(options.sheet).casefold() == "all":
-        tables = shapes.without_other_sheets(tables)
     table = shapes.stacked(tables)
     choice, remarks = _choose(table, tables, options)
     names = [table.names[position] for positions in choice.positions.values() for position in positions]

@@ -9,6 +9,7 @@ import numpy as np
 from rmab_agents.reading import evidence, footers, headers
 from rmab_agents.reading.dates import is_date
 from rmab_agents.reading.numbers import is_number
+from rmab_agents.reading.options import ReadOptions
 from rmab_agents.reading.table import WARNING, Coded, Table, some
 
 #: The columns that a wide table's header and cells become.
@@ -21,11 +22,11 @@ _DATE_SHAPE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}")
 
 
 def stacked(tables: list[Table]) -> Table:
-    """One below the other, with their columns matched by name. Asking for a column that one lacks is an error."""
+    """One below the other, with their columns matched by name. A column that one lacks is blank there."""
     if len(tables) == 1:
         return tables[0]
     notes = [
-        note if note.startswith(("Read the", f"{WARNING}the sheets")) else f"In {t.origins[0].name}: {note}"
+        note if note.startswith(("Read the", "Left out", f"{WARNING}the sheets")) else f"In {t.origins[0].name}: {note}"
         for t in tables
         for note in t.notes
     ]
@@ -37,18 +38,12 @@ def stacked(tables: list[Table]) -> Table:
     keys = list(names)
 
     def fetch(positions: list[int]) -> list[Coded]:
+        wanted, parts = [keys[position] for position in positions], []
         for table, place in zip(tables, places, strict=True):
-            table.columns([place[keys[position]] for position in positions if keys[position] in place])
-        return [joined(keys[position]) for position in positions]
-
-    def joined(key: tuple[str, int]) -> Coded:
-        values: list[str] = []
-        codes = []
-        for table, place in zip(tables, places, strict=True):
-            part = table.column(place[key]) if key in place else Coded([""][: len(table)], np.zeros(len(table), int))
-            codes.append(part.codes + len(values))
-            values += part.values
-        return Coded.of(values, np.concatenate(codes))
+            table.columns([place[key] for key in wanted if key in place])  # in one pass
+            blank = Coded([""][: len(table)], np.zeros(len(table), int))
+            parts.append([table.column(place[key]) if key in place else blank for key in wanted])
+        return list(map(Coded.joined, zip(*parts, strict=True)))
 
     head = [
         [row[place[key]] if key in place else "" for key in keys]
@@ -79,20 +74,32 @@ def check_shared(tables: list[Table], names: list[str]) -> None:
             )
 
 
-def without_other_sheets(tables: list[Table]) -> list[Table]:
-    """Less the summaries and legends that `--sheet all` sweeps up, which share one column with the log at most."""
-    longest = max(tables, key=lambda table: (_n_roles_named(table), len(table)))
-    keys = _places(longest).keys()
-    kept = [table for table in tables if table is longest or len(keys & _places(table).keys()) > 1]
-    for table in tables:
-        if table not in kept:
-            longest.notes += [note for note in table.notes if note.startswith("Read the")]
-            longest.notes.append(f"Left out {table.origins[0].name}, which has other columns.")
-    return kept
+def without_other_sheets(tables: list[Table], options: ReadOptions) -> list[Table]:
+    """Less the summaries, legends and lookups that `--sheet all` sweeps up, which lack the log's times and states."""
 
+    def n_dates(table: Table) -> int:
+        return sum(map(is_date, table.names)) if options.wide else 0
 
-def _n_roles_named(table: Table) -> int:
-    return sum(any(headers.is_usual(role, name) for name in table.names) for role in headers.ROLES)
+    def likeness(table: Table) -> tuple[int, ...]:
+        roles = [sum(headers.names_role(table.names, role, options.given) for role in headers.ROLES), len(table)]
+        return (n_dates(table), min(roles[0], 1), len(header_times(table.names))) if options.wide else tuple(roles)
+
+    def belongs(table: Table) -> bool:
+        shared = [table.names[position] for key, position in _places(table).items() if key in _places(main)]
+        if options.wide:
+            has_times = n_dates(table) if n_dates(main) else header_times(table.names)
+            return bool(has_times and len(shared) > len(header_times(shared))) or 2 * n_dates(table) > len(table.names)
+        telling = [role for role in ("time", "state") if headers.names_role(main.names, role, options.given)]
+        return len(shared) > 1 and (
+            len(telling) < 2 or any(headers.names_role(shared, r, options.given) for r in telling)
+        )
+
+    main = max(tables, key=likeness)
+    others = [table for table in tables if table is not main and not belongs(table)]
+    for table in others:
+        main.notes += [note for note in table.notes if note.startswith("Read the")]
+        main.notes.append(f"Left out {table.origins[0].name}, which has other columns.")
+    return [table for table in tables if table not in others]
 
 
 def _places(table: Table) -> dict[tuple[str, int], int]:
@@ -139,17 +146,11 @@ def lengthened(table: Table, arm: str | list[str] | None) -> tuple[Table, list[s
     table = footers.without_wide_totals(table, [others[0], *ids], list(times))
     if not named and all(map(is_date, table.column(ids[0]).values)):
         table.notes.append(f"{WARNING}the ids are dates. --wide needs a row for each arm, so transpose the table.")
-    cells = table.columns(list(times))
-    filled = [np.flatnonzero(column.marked_rows(bool)) for column in cells]
-    rows, which = np.concatenate(filled), np.repeat(np.arange(len(cells)), [len(part) for part in filled])
-    offsets = np.cumsum([0, *(len(column.values) for column in cells)])
-    codes = np.concatenate([column.codes[part] for column, part in zip(cells, filled, strict=True)]) + offsets[which]
-    order = np.argsort(rows, kind="stable")
-    long = table.take(rows[order])
-    added = [
-        Coded.of(times.values(), which[order]).in_use(),
-        Coded.of((value for column in cells for value in column.values), codes[order]).in_use(),
-    ]
+    cells = Coded.joined(table.columns(list(times)))
+    grid = cells.codes.reshape(len(times), len(table)).T
+    rows, which = np.nonzero(np.array(cells.values, object).astype(bool)[grid])
+    long = table.take(rows)
+    added = [Coded.of(times.values(), which).in_use(), Coded(cells.values, grid[rows, which]).in_use()]
 
     def fetch(positions: list[int]) -> list[Coded]:
         return [long.fetch([others[p]])[0] if p < len(others) else added[p - len(others)] for p in positions]

@@ -16,6 +16,7 @@ MAX_STATES = 20
 UNLABELED = -1
 
 _LIMIT = re.compile(r"(<=|>=|[<>≤≥]) ?(?=[-+−.,]?\d)")
+_CODE = re.compile(r"-9|-?(9+[5-9]|88+|77+)(\.9+)?")
 _NOTHING = {"", "-1", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _NO_AND_YES = (["no", "yes"], ["false", "true"], ["n", "y"])
 _ANSWERS = {word: bool(yes) for pair in (*_NO_AND_YES, "01", "ft") for yes, word in enumerate(pair)}
@@ -90,10 +91,8 @@ def read_states(column: Column, options: ReadOptions) -> tuple[Array, list[str]]
     is_text = np.isnan(numbers) & ~blank
     is_listed = np.array([key in listed for key in keys])
     column.refuse(is_text & ~is_listed & column.marks(ERROR_CELL.fullmatch), "is a spreadsheet's error; correct it")
-    if states is None and (codes := [key for key in keys if re.fullmatch("-9+", key) and key not in nothing]):
-        column.table.notes.append(
-            f"{codes[0]} was read as a real value. If it means that nothing was seen, add --missing."
-        )
+    if states is None:
+        _note_codes(column, np.where(blank, np.nan, numbers), is_measured=edges is not None)
     if edges is not None:
         labels = bin_labels(edges)
         named = np.array([labels.index(key) if key in labels else UNLABELED for key in keys])  # as a form offers them
@@ -130,7 +129,30 @@ def read_amounts(column: Column, options: ReadOptions) -> Array:
         ~is_blank & ~(numbers >= 0),
         "is not an amount; write a number that is 0 or more, or name it in --missing if the attempt failed",
     )
-    return np.where(is_blank, np.nan, numbers)[column.codes]
+    numbers[is_blank] = np.nan
+    _note_codes(column, numbers, is_measured=True)
+    return numbers[column.codes]
+
+
+def _note_codes(column: Column, numbers: Array, is_measured: bool) -> None:
+    """A number such as 999 or −99 is a code if it lies farther from the measurements than they do from each other."""
+    texts = np.array(list(map(tidy, numbers)))
+    could_be = np.array([bool(_CODE.fullmatch(text)) for text in texts])
+    others = numbers[~could_be & ~np.isnan(numbers)]
+    if is_measured and len(others) > 1:
+        low, high = others.min(), others.max()
+        is_far = (numbers > 2 * high - low) | (numbers < (0 if low >= 0 else 2 * low - high))
+        if (codes := could_be & is_far).any():
+            column.table.notes.append(
+                f"{WARNING}{some(texts[codes].tolist())} in {column.name!r} looks like a code, and was read as a"
+                f" measurement in {column.counts()[codes].sum():,} row(s). If it means that nothing was seen, name it"
+                " in --missing; if it ends a case, in --closed."
+            )
+            return
+    if nines := [text for text in texts[could_be] if re.fullmatch("-9+", text)]:
+        column.table.notes.append(
+            f"{nines[0]} was read as a real value. If it means that nothing was seen, add --missing."
+        )
 
 
 def bin_labels(edges: list[float]) -> list[str]:

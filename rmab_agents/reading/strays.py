@@ -1,7 +1,5 @@
 """Times that lie far from all the others, as a slip in the year does."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from rmab_agents.reading.table import WARNING, Column
@@ -21,23 +19,16 @@ _SHORT_PAUSE = 4
 _GAP_TO_A_DEFAULT = 20 * _YEAR
 
 
-class Setting(NamedTuple):
-    """What helps to show that a date is far off: each row's arm, and the days of an earlier log."""
-
-    arms: Array
-    known_days: Array
-
-
-def check_dates(column: Column, days: Array, setting: Setting) -> None:
-    """Refuse the few dates that a long empty stretch parts from the rest."""
+def check_dates(column: Column, days: Array, arms: Array, known_days: Array) -> None:
+    """Refuse the few dates that a long empty stretch parts from the rest, and from an earlier log's `known_days`."""
     _refuse_past_limit(column, days, "days", "correct the year")
-    distinct, place = np.unique(np.concatenate([days, setting.known_days]), return_inverse=True)
-    counts = np.bincount(place, np.concatenate([column.counts(), np.ones(len(setting.known_days))]))
+    distinct, place = np.unique(np.concatenate([days, known_days]), return_inverse=True)
+    counts = np.bincount(place, np.concatenate([column.counts(), np.ones(len(known_days))]))
     is_future = distinct > np.datetime64("today").astype(int)
     is_late = days >= _first_stray(distinct, counts, np.where(is_future, _DOUBTFUL_GAP, _GAP_AFTER))
     is_early = -days >= _first_stray(-distinct[::-1], counts[::-1], np.full(len(distinct), _GAP_BEFORE))
     early_rows = is_early[column.codes]
-    if np.unique(days[is_early]).size > 1 and not np.isin(setting.arms[early_rows], setting.arms[~early_rows]).any():
+    if np.unique(days[is_early]).size > 1 and not np.isin(arms[early_rows], arms[~early_rows]).any():
         is_early[:] = False  # the whole history of an arm that closed long ago
     column.refuse(is_late | is_early, "is far from the log's other dates; correct the year")
     if (days >= _first_stray(distinct, counts, np.full(len(distinct), _DOUBTFUL_GAP))).any():

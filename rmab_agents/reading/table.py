@@ -26,14 +26,10 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u202a-\u202e]")
 def tidy(value: Any) -> str:
     """A cell as text, without stray spaces. A whole number reads the same from every kind of file."""
     if not isinstance(value, str):
-        if (
-            value is None
-            or value is pd.NA
-            or value is pd.NaT
-            or (isinstance(value, float | np.floating) and value != value)
-        ):
+        is_float = isinstance(value, float | np.floating)
+        if value is None or value is pd.NA or value is pd.NaT or (is_float and value != value):
             return ""
-        if isinstance(value, float | np.floating) and float(value).is_integer():
+        if is_float and float(value).is_integer():
             return str(int(value))
         if isinstance(value, datetime.datetime):
             return value.date().isoformat()
@@ -70,6 +66,13 @@ class Coded(NamedTuple):
         """From raw `cells`, some of which may be the same once tidied."""
         merged, values = pd.factorize(np.array([tidy(cell) for cell in cells], object))
         return cls(list(values), merged[codes])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Coded | Column"]) -> "Coded":
+        """One below the other."""
+        offsets = np.cumsum([0, *(len(part.values) for part in parts)])
+        codes = np.concatenate([part.codes + offset for part, offset in zip(parts, offsets, strict=False)])
+        return cls.of((value for part in parts for value in part.values), codes)
 
     def in_use(self) -> "Coded":
         """With only the texts that some row has, in order of appearance."""
@@ -121,10 +124,11 @@ class Column:
 
 
 class Origin(NamedTuple):
-    """A file, a sheet or a frame. `unit` is "line" or "row"."""
+    """A file, a sheet or a frame. `unit` is "line" or "row", and `code_page` the encoding if that was guessed."""
 
     name: str
     unit: str
+    code_page: str | None = None
 
 
 @dataclass(eq=False)

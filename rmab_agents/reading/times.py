@@ -1,7 +1,7 @@
 """Dates and numeric times, and the periods that they fall in."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 from rmab_agents.reading import strays
 from rmab_agents.reading.dates import WEEK, YEAR_LAST, as_day, day_of, names_a_day, with_full_year, without_time
 from rmab_agents.reading.numbers import read_numbers
-from rmab_agents.reading.table import Column, RowError, tidy
+from rmab_agents.reading.options import ReadOptions
+from rmab_agents.reading.table import Column, RowError, as_list, combine, some, tidy
 from rmab_gym.checks import Array
 
 YEAR = 365.2425  # days
@@ -70,13 +71,14 @@ class Clock:
 
 
 def read_times(
-    column: Column, period: str | float | None, dayfirst: bool | None, decimal: str | None, setting: strays.Setting
+    column: Column, options: ReadOptions, arms: Array, known_days: Array
 ) -> tuple[Array, Clock, bool | None]:
     """Each row's day or number, the clock, and whether the day came first (None if no date left room for doubt)."""
-    period = _checked_period(period)
+    period, dayfirst = _checked_period(options.period), options.dayfirst
+    column = _from_starts(column, starts, period) if (starts := as_list(options.starts)) else column
     column.refuse(column.marks(lambda value: not value), "is blank; fill in the time or delete the row")
     dates = [without_time(value) for value in column.values]
-    numbers = read_numbers(column, decimal)
+    numbers = read_numbers(column, options.decimal)
     is_number = ~np.isnan(numbers)
     if period in (None, "month") and all(re.fullmatch(r"(19[5-9]|20\d)\d(0[1-9]|1[0-2])", date) for date in dates):
         numbers, period = numbers * 100 + 1, "month"  # 202403
@@ -102,9 +104,27 @@ def read_times(
             f"Numbers in {column.name!r} were read as Excel dates or Unix times; if they are not, give --period 1."
         )
     _check_two_digit_years(column, dates, days)
-    strays.check_dates(column, days, setting)
+    strays.check_dates(column, days, arms, known_days)
     clock = Clock(True, period or _evident_period(dates, days))
     return days[column.codes], clock, dayfirst
+
+
+def _from_starts(counts: Column, starts: list[str], period: str | float | None) -> Column:
+    """Dates, for times that count periods from 1 in each file or sheet. A year's first week is that of ISO 8601."""
+    table = counts.table
+    if len(starts) != len(table.origins) or not isinstance(period, str):
+        raise ValueError(
+            f"--starts needs a year or a date for each of {some((origin.name for origin in table.origins), 30)},"
+            " and --period day, week or month to say what their times count"
+        )
+    clock, new_year = Clock(True, period), "-W01" if period == "week" else "-01-01"
+    firsts = [clock.period_of(start + new_year * (len(start) == 4), "--starts") for start in starts]
+
+    def date(count: str, first: str) -> str:
+        match = re.fullmatch(r"(?i)(?:[dwm]|day|wk|week|month)? ?(\d{1,4})", count)
+        return clock.label(int(first) + int(match[1]) - 1) if match else count
+
+    return replace(combine([counts, Column("", list(map(str, firsts)), table.part, table)], date), name=counts.name)
 
 
 def _are_dates_with_slips(column: Column, numbers: Array, days: Array, period: str | float | None) -> bool:
@@ -122,7 +142,10 @@ def _read_counts(
     """Times that are plain numbers."""
     column.refuse(np.isnan(numbers), "is not a number, as the other times are; correct it")
     if isinstance(period, str):
-        raise column.error(int(np.isnan(days).argmax()), f"is not a date, so --period must be a number, not {period!r}")
+        raise column.error(
+            int(np.isnan(days).argmax()),
+            f"is not a date, so --period must be a number, not {period!r}; or give --starts",
+        )
     if period is None:
         column.table.notes.append(f"The times in {column.name!r} were read as plain numbers, not as dates.")
     clock = Clock(False, period or 1.0)

@@ -11,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rmab_agents import MyopicAgent, NotIndexableError, WhittleAgent, restart_indices, whittle_indices
-from rmab_agents.planning import chains
 from rmab_agents.planning.beliefs import Dynamics, advance, age_grid, forecast
 from rmab_agents.planning.chains import HiddenArms
 
@@ -77,12 +76,12 @@ def test_a_contact_that_decides_an_arms_fate_has_an_infinite_index():
     assert agent.predict(obs)[0].tolist() == [0, 1, 0]
 
 
-def test_hidden_arms_agree_with_their_chain_written_out_in_full(monkeypatch):
-    monkeypatch.setattr(chains, "_DISCOUNT", 0.9)  # nearer 1, a chain this short is not indexable
+def test_hidden_arms_agree_with_their_chain_written_out_in_full():
+    discount = 0.9  # nearer 1, a chain this short is not indexable
     keywords = {"n_arms": 3, "contact_prob": [1, 0.7, 0.4], "unlabeled_prob": 0.4}
     problem, n_ages = gym.make("RMAB-Collapsing-v0", **keywords).unwrapped.problem, 12
     ages = np.arange(n_ages)
-    ours, _ = HiddenArms(forecast(Dynamics.of(problem), ages), ages, problem.contact_prob).indices()
+    ours, _ = HiddenArms(forecast(Dynamics.of(problem), ages), ages, problem.contact_prob, discount).indices()
     for arm, reach in enumerate(problem.contact_prob):
         passive, active, (idle, paid) = problem.passive[arm], problem.active[arm], problem.rewards[arm]
         moves, rewards = np.zeros((2, 2, n_ages, 2, n_ages)), np.zeros((2, 2, n_ages))
@@ -92,7 +91,7 @@ def test_hidden_arms_agree_with_their_chain_written_out_in_full(monkeypatch):
             moves[:, last, age, last, min(age + 1, n_ages - 1)] = 1, 1 - reach
             moves[1, last, age, :, 0] += reach * seen
             rewards[:, last, age] = laws[0] @ idle, reach * seen @ paid + (1 - reach) * laws[0] @ idle
-        theirs, indexable = peer_indices(moves.reshape(2, 24, 24), rewards.reshape(2, 24), 0.9)
+        theirs, indexable = peer_indices(moves.reshape(2, 24, 24), rewards.reshape(2, 24), discount)
         assert indexable
         np.testing.assert_allclose(ours[arm], theirs, atol=1e-8)
 

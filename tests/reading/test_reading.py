@@ -123,6 +123,11 @@ def test_other_scripts_code_pages_are_found_and_named(read, encoding, names):
     log = read(text_of([(name, ROWS[0][1], "full") for name in names]).encode(encoding), states=STATES)
     assert log.arms == sorted(names)
     assert encoding in log.notes[0]
+    for unmarked in ("utf-16-le", "utf-16-be"):
+        assert (
+            read(text_of([(name, ROWS[0][1], "full") for name in names]).encode(unmarked), states=STATES).arms
+            == log.arms
+        )
 
 
 @pytest.mark.parametrize("values", [["49.5", "50", "1,200.5", "75.0"], ["49,5", "50 %", "1.200,5", "75,0"]])
@@ -148,7 +153,7 @@ def test_times_fall_in_their_periods(read, period, times, labels):
 
 def test_a_transition_skips_attempts_that_saw_nothing(read):
     moves = read("id,t,state\na,0,2\na,1,\na,4,10\na,5,2\nb,9,10\n").transitions()
-    assert np.stack(moves).T.tolist() == [[0, 0, 3, 1, 4, True], [0, 1, 0, 0, 5, True]]
+    assert np.stack(moves).T.tolist() == [[0, 0, 3, 1, 4, 0, True], [0, 1, 0, 0, 5, 0, True]]
 
 
 @pytest.mark.parametrize(

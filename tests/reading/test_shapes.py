@@ -1,4 +1,5 @@
 import bz2
+import csv
 import datetime
 import gzip
 import io
@@ -7,6 +8,7 @@ import tracemalloc
 import zipfile
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 import xlwt
 from hypothesis import given
@@ -14,7 +16,7 @@ from hypothesis import strategies as st
 from tables import ARMS, DAYS, HEADER, ROWS, STATES, as_csv, entries, expected, workbook, write
 
 from rmab_agents import read_log
-from rmab_agents.reading import archives
+from rmab_agents.reading import archives, decoding
 
 IDS = st.text("07abЖ,; ", min_size=1, max_size=3).map(lambda name: " ".join(name.split())).filter(bool)
 DATES = st.dates(datetime.date(2023, 12, 20), datetime.date(2024, 1, 20))
@@ -218,3 +220,62 @@ def test_a_cell_in_the_far_corner_is_refused_before_it_fills_the_memory(load):
 def test_parquet_keeps_its_index(folder, index):
     pd.DataFrame(ROWS, columns=HEADER).set_index(index).to_parquet(folder / "log.parquet")
     assert entries(read_log(folder / "log.parquet", states=STATES)) == expected()
+
+
+@pytest.mark.parametrize("typed", [{}, {"dtype_backend": "pyarrow"}])
+def test_a_frame_reads_the_same_with_any_dtypes(typed):
+    frame = pd.DataFrame([*ROWS, (None, None, None)], columns=HEADER).astype({"date": "datetime64[s]"})
+    frame = frame.assign(n=pd.array([*range(len(ROWS)), None])).convert_dtypes(**typed)
+    frame["tags"] = pd.array([["a"]] * len(ROWS) + [None], pd.ArrowDtype(pa.list_(pa.string())))
+    assert entries(read_log(frame, states=STATES, features="n,tags")) == expected()
+
+
+def test_a_very_long_cell_is_read_or_refused_for_its_length(load, monkeypatch):
+    text, limit = as_csv([(*row, "x" * 140_000) for row in ROWS[:2]], (*HEADER, "shape")), csv.field_size_limit()
+    assert (entries(load(text)), csv.field_size_limit()) == (expected(ROWS[:2]), limit)
+    monkeypatch.setattr(decoding, "_LONGEST_CELL", 135_000)
+    with pytest.raises(ValueError, match="line 2 has a cell of over"):
+        load(text)
+
+
+@pytest.mark.parametrize("title", ["", "Our visits\n"])
+@pytest.mark.parametrize("index", [[range(30)], [range(30), ["x"] * 30], "KPID"])
+def test_a_header_may_leave_the_index_unnamed(load, title, index):
+    frame = pd.DataFrame(ROWS, columns=["KPID", "VisitDate", "Fullness"])
+    frame = frame.set_index(index).rename_axis(None) if index == "KPID" else frame.set_index(list(map(pd.Index, index)))
+    assert entries(load(title + frame.to_csv())) == expected()
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_lookup_sheet_is_left_out_with_a_note(load, wide):
+    def sheet(rows):
+        body, header = widened(rows) if wide else (rows, HEADER)
+        return [[*header, "region"], *([*row, "north"] for row in body)]
+
+    places = [("site", "region", "east", "built"), *((arm, "north", n + 0.5, DAYS[n]) for n, arm in enumerate(ARMS))]
+    log = load(workbook(places=places, first=sheet(ROWS[:15]), second=sheet(ROWS[15:])), sheet="all", wide=wide)
+    assert entries(log) == expected()
+    assert any(note.startswith("Left out sheet 'places'") for note in log.notes)
+
+
+def counted(shift, wide, arms=ARMS):
+    """Twelve numbered weeks, a third of them unanswered."""
+    grid = [
+        [arm, *("NA" if (a + w) % 3 == 0 else STATES[(w + shift) % 3] for w in range(12))] for a, arm in enumerate(arms)
+    ]
+    long = [(row[0], week, row[week]) for row in grid for week in range(1, 13)]
+    return as_csv(grid, ["site", *range(1, 13)]) if wide else as_csv(long, ("site", "week", "status"))
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_files_that_each_count_their_weeks_are_not_laid_over_each_other_in_silence(load, wide):
+    years = zipped({"a.csv": counted(0, wide), "b.csv": counted(1, wide)})
+    (warning,) = load(years, wide=wide).warnings
+    assert "laid over" in warning and "--starts" in warning
+    log = load(years, wide=wide, starts="2021,2024-06-05", period="week")
+    days = sorted({day for _, day, _ in entries(log)})
+    assert (days[0], days[12], len(days), log.warnings) == ("2021-01-04", "2024-06-03", 24, [])
+    for harmless in (counted(0, wide), counted(1, wide, ["Q1", "Q2"])):  # the same rows again, or other arms
+        assert not load(zipped({"a.csv": counted(0, wide), "b.csv": harmless}), wide=wide).warnings
+    with pytest.raises(ValueError, match=r"--starts needs.*b\.csv"):
+        load(years, wide=wide, starts="2021", period="week")

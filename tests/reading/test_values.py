@@ -110,3 +110,51 @@ def test_the_keywords_are_listed_and_checked():
     assert {"source", "arm", "relabel", "wide", "roster"} <= inspect.signature(read_log).parameters.keys()
     with pytest.raises(TypeError, match="'arms'"):
         read_log("log.csv", arms="site")
+
+
+@pytest.mark.parametrize(
+    ("values", "code"),
+    [
+        ([62.5, 80, 97, "999.0", 999], "'999'"),
+        ([0, 4, 10, 99], "'99'"),
+        ([3, 500, 41, -99], "'-99'"),
+        ([3, 500, 41, 8888, 9998], "'8888', '9998'"),
+        ([0, 50, 75, 99], None),
+        ([20, 700, 999], None),
+    ],
+)
+@pytest.mark.parametrize("flag", ["bins", "collected"])
+def test_a_code_among_measurements_is_named(load, values, code, flag):
+    options = {"bins": [60]} if flag == "bins" else {"collected": "result", "states": None}
+    if flag == "collected" and code == "'-99'":
+        with pytest.raises(ValueError, match="--missing"):
+            load(series(values), **options)
+        return
+    warnings = load(series(values), **options).warnings
+    assert [text.startswith(code) and "--missing" in text and "--closed" in text for text in warnings] == [True] * bool(
+        code
+    )
+    assert not load(series(values), missing="999,99,-99,8888", closed="9998", **options).warnings
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("cp1254", "Yılmaz"), ("cp1250", "Dvořák"), ("cp1254", "Doğan")])
+def test_the_note_on_a_code_page_shows_the_ids_that_it_damaged(load, encoding, name):
+    names = [f"Müller {n}" for n in range(30)] + [name]
+    text = as_csv(
+        [(arm, "2024-01-01", "dry", "“später” – vielleicht…") for arm in names], ("site", "date", "status", "x")
+    )
+    log = load(text.encode(encoding))
+    (damaged,) = set(log.arms) - set(names)
+    assert f"as in {damaged!r}" in log.notes[0]
+    assert load(text.encode(encoding), encoding=encoding).arms == sorted(names)
+
+
+@pytest.mark.parametrize("form", ["{d}th of {m} {y}", "{d}{m}{y}:09:30:00", "mar {d} {m} {y}", "{d}-{m}-{short}"])
+def test_a_weekday_an_ordinal_or_a_short_year_does_not_hide_the_month(load, form):
+    log = load(series(["dry"], times=[form.format(d=5, m="mar", y=1972, short=72)]))
+    assert entries(log) == [("a", "1972-03-05", 0)]
+
+
+def test_a_keyword_that_is_none_was_not_given(load):
+    keywords = dict.fromkeys(inspect.signature(read_log).parameters.keys() - {"source", "states", "bins"})
+    assert entries(load(as_csv(), **keywords)) == expected()
