@@ -60,7 +60,9 @@ def granted(
     contacts: Array, actions: Array | None, rules: Rules, strict: bool, rng: np.random.Generator
 ) -> tuple[Array, Array | None]:
     """What `requested` gave, cut down at random to each copy's budget."""
-    if rules.allowance.is_plain and len(contacts) <= rules.budget:
+    if rules.allowance.is_plain and (
+        len(contacts) <= rules.budget or np.bincount(contacts // rules.n_arms).max() <= rules.budget
+    ):
         return contacts, actions
     kept = rules.allowance.affordable(contacts, actions, strict, rng)
     return contacts[kept], None if actions is None else actions[kept]

@@ -76,9 +76,8 @@ class BanditVectorEnv(VectorEnv[Observation, Array, Array]):
         rules = self.problems[0].rules
         asked, kinds = spaces.requested(actions, self._shape, rules)
         contacts, kinds = spaces.granted(asked, kinds, rules, self.settings.strict_budget, self.np_random)
-        dropped = np.subtract(
-            *(np.bincount(some // rules.n_arms, minlength=self.num_envs) for some in (asked, contacts))
-        )
+        refused = asked[:0] if len(contacts) == len(asked) else np.setdiff1d(asked, contacts, assume_unique=True)
+        dropped = np.bincount(refused // rules.n_arms, minlength=self.num_envs)
         self._shown, rewards = self._simulator.step(contacts, self.np_random, kinds)
         self._n_steps += 1
         truncated = np.full(self.num_envs, self._n_steps >= self.settings.horizon)
