@@ -241,11 +241,13 @@ def test_a_write_that_fails_gets_one_message_and_leaves_the_earlier_file(folder,
 
 def test_an_update_does_not_lay_a_new_year_of_numbered_weeks_over_the_old(tmp_path):
     def year(shift):
-        rows = [(arm, week, (n * week + shift) % 3) for n, arm in enumerate(ARMS) for week in range(1, 9)]
+        rows = [
+            (arm, week, (n * week + shift) % 3) for n, arm in enumerate(ARMS) for week in range(1, 3 if shift else 30)
+        ]
         return write(tmp_path / f"{shift}.csv", as_csv(rows, ("site", "week", "status")))
 
     fitting = "fit", year(0), "--pooling", "full", "--out", (model := tmp_path / "m.npz")
     assert rmab(*fitting).exit_code == 0
     assert "--starts" in rmab("update", model, year(1)).stderr
     assert rmab(*fitting, "--starts", 2023, "--period", "week").exit_code == 0
-    assert json_of("update", model, year(1), "--starts", 2024)["last_date"] == "2024-02-19"
+    assert json_of("update", model, year(1), "--starts", 2024)["last_date"] == "2024-01-08"

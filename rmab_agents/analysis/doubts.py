@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_agents.analysis.chains import sightings_of
+from rmab_agents.analysis.stocks import SLIP_OPENING, slips
 from rmab_agents.inference.filter.scoring import NINETY, error_of_sum, less_group_means, log_chances
 from rmab_agents.inference.fit.estimator import Estimator
 from rmab_agents.inference.fit.scope import Scope
@@ -24,7 +25,6 @@ _LEAST_COMPARED, _MOST_COMPARED = 30, 8000
 _CLEAR = 3.0  # standard errors
 # Another contact structure is named if it wins this much log-likelihood for each sighting.
 _WORTH_SWITCHING = 0.005
-_SLIP, _SLIP_OPENING = 10, "The amount of"
 _MEANINGS = {"restart": "a contact resets the arm", "none": "a contact only looks", "learned": "its effect is learned"}
 
 
@@ -91,14 +91,7 @@ def of_the_amounts(log: ContactLog) -> list[str]:
             f"Every contact came {moves.gap[0] + 1} {log.clock.unit}(s) after the last, so the log cannot show what"
             " waiting brings or spoils; vary the wait."
         )
-    largest, others = log.seen.amount.argmax(), np.sort(log.seen.amount[log.seen.amount > 0])[:-1]
-    if len(others) >= _LEAST_COMPARED and log.seen.amount[largest] > _SLIP * others[-1]:
-        arm, when = log.arms[log.seen.arm[largest]], log.clock.label(log.seen.period[largest])
-        found.append(
-            f"{_SLIP_OPENING} {log.seen.amount[largest]:,.10g} for {arm!r} at {when} is over {_SLIP} times any other."
-            " If it is a slip or a code, correct it or name it in --missing."
-        )
-    return found
+    return found + slips(log)
 
 
 def of_the_options(
@@ -173,7 +166,7 @@ def of_the_reach(log: ContactLog) -> list[str]:
 
 
 def quotes_an_id(warning: str) -> bool:
-    return warning.startswith(_SLIP_OPENING)
+    return warning.startswith(SLIP_OPENING)
 
 
 def of_the_effect(log: ContactLog, effect: Estimate, worth: Array) -> list[str]:

@@ -13,6 +13,9 @@ from rmab_agents.reading.contact_log import ContactLog, Transitions
 from rmab_agents.reading.entries import Entries
 from rmab_gym.checks import Array
 
+SLIP_OPENING = "The amount of"
+_SLIP, _LEAST_COMPARED = 5, 30
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FittedStocks(Fitted):
@@ -43,6 +46,19 @@ class FittedStocks(Fitted):
 
     def _for_more_arms(self, for_all: Callable[[Array], Array]) -> Self:
         return replace(self, stocks=replace(self.stocks, own=for_all(self.stocks.own)))
+
+
+def slips(log: ContactLog) -> list[str]:
+    """A warning of an amount that dwarfs all others."""
+    seen = log.seen
+    others = seen.amount[(seen.amount > 0) & (seen.amount < seen.amount.max(initial=0))]
+    if len(others) < _LEAST_COMPARED or seen.amount.max() <= _SLIP * others.max():
+        return []
+    arm, when = log.arms[seen.arm[seen.amount.argmax()]], log.clock.label(seen.period[seen.amount.argmax()])
+    return [
+        f"{SLIP_OPENING} {seen.amount.max():,.10g} for {arm!r} at {when} is over {_SLIP} times any other."
+        " If it is a slip or a code, correct it or name it in --missing."
+    ]
 
 
 def collections_of(log: ContactLog) -> Collections:

@@ -39,8 +39,9 @@ class Words(NamedTuple):
         return _ARM.sub(reworded, text)
 
     def amount(self, value: float, sign: str = "") -> str:
-        """With the unit. Large ones have no decimals."""
-        return f"{value:{sign},.{0 if abs(value) >= 1000 else 2}f} {self.unit}".rstrip()
+        """With the unit. Large ones have no decimals, and small ones two figures."""
+        digits = ",.0f" if abs(value) >= 1000 else ".2g" if 1e-4 <= abs(value) < 0.01 else ".2f"
+        return f"{value:{sign}{digits}} {self.unit}".rstrip()
 
 
 def counted(number: float, unit: str) -> str:

@@ -147,6 +147,9 @@ class ContactLog:
         traits = traits.drop_duplicates(["arm", "feature"])
         joined = replace(self, arms=newer.arms, visits=visits.merged(visits.time), traits=traits)
         notes += joined._corrections(known)
+        goes_back = not self.clock.uses_dates and newer.visits.time.min(initial=np.inf) <= np.median(known.time)
+        if goes_back and newer.visits.lie_over(known):
+            notes.append(f"{WARNING}the newer log and the model {OVERLAID}")
         return joined
 
     def _corrections(self, known: Entries) -> list[str]:
@@ -159,8 +162,6 @@ class ContactLog:
         )
         if not len(changed):
             return []
-        if not self.clock.uses_dates and len(changed) > len(known.arm) / 4 > 5:
-            return [f"{WARNING}the newer log and the model {OVERLAID}"]
         arm, when = self.arms[known.arm[changed[0]]], self.clock.label(known.period[changed[0]])
         return [f"{len(changed):,} visit(s) were corrected by the newer log, such as {arm!r} at {when}."]
 

@@ -10,7 +10,7 @@ from functools import cache, lru_cache, partial
 import dateutil.parser
 
 _TIME_OF_DAY = re.compile(
-    r"(?:T|(?<=\d{4}):|,? (?:at |- )?)"
+    r"(?:(?<![a-z])T|(?<=\d{4}):|,? (?:at |- )?)"
     r"(?:(?:[01]?\d|2[0-3])[:h.][0-5]\d(?:[:.][0-6]\d(?:[.,]\d+)?)?|\d{1,2}(?= ?[ap]\.?m)|(?<=T)\d{4,6})"
     r" ?(?:[ap]\.?m\.?)? ?(?:[a-z]{1,4})? ?(?:[+-]\d\d:?(?:\d\d)?)?$",
     re.IGNORECASE,
@@ -93,7 +93,7 @@ class _Century(dateutil.parser.parserinfo):
 @lru_cache(maxsize=1 << 16)
 def _with_month_name(date: str) -> datetime.date:
     """dateutil reads it, once the month is in English and the weekday and the small words are gone."""
-    (months, weekdays), pieces = _vocabulary(), re.split(r"([^\W\d_]+)|[^\w:+./,-]", without_accents(date[:60]))
+    (months, weekdays), pieces = _vocabulary(), re.split(r"([^\W\d_]+)|[^\w:+./,()-]", without_accents(date[:60]))
     words = {place: _plain(piece) for place, piece in enumerate(pieces) if piece and piece.isalpha()}
     named = [place for place, word in words.items() if word in months]
     # "mar" is Tuesday as well as March, and a weekday comes first.

@@ -107,9 +107,8 @@ def split_rows(file: File, encoding: str, delimiter: str) -> Iterator[tuple[int,
     split = partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
     usual_limit = csv.field_size_limit(_LONGEST_CELL)
     with file.open() as stream, io.TextIOWrapper(stream, encoding) as text:
-        # Old systems mark the end of a file. The empty last line gives away any quotation that is still open.
-        lines = (line.rstrip("\x1a\x00") for line in chain([text.readline().lstrip("\ufeff")], text, ["\n"]))
-        parsed, raw = tee(lines)
+        # The empty last line falls inside any quotation that is still open, and so gives it away.
+        parsed, raw = tee(chain([text.readline().lstrip("\ufeff")], text, ["\n"]))
         reader, start = split(parsed), 1
         try:
             for row in reader:
@@ -117,6 +116,8 @@ def split_rows(file: File, encoding: str, delimiter: str) -> Iterator[tuple[int,
                     next(raw)
                 else:  # a cell may hold line breaks, but a stray quotation mark must not swallow rows
                     list(split(islice(raw, reader.line_num - start + 1), strict=True))
+                if row:
+                    row[-1] = row[-1].rstrip("\x1a\x00")  # old systems' marks for the end of a file
                 if "".join(row).strip():
                     yield start, row
                 start = reader.line_num + 1

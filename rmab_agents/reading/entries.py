@@ -8,6 +8,8 @@ import numpy as np
 from rmab_agents.reading.states import MAX_STATES, UNLABELED
 from rmab_gym.checks import Array
 
+_FEW = 4  # rows, which may be corrections
+
 
 class Entries(NamedTuple):
     """Each field is `[entries]`. A state of −1 means that nothing was seen."""
@@ -54,6 +56,18 @@ class Entries(NamedTuple):
         latest = np.zeros(len(keys), source.dtype)
         np.maximum.at(latest, visit, source)
         return self.take(source == latest[visit])
+
+    def lie_over(self, earlier: "Entries") -> bool:
+        """Whether the two see the same arms through the same times and disagree, as two years of numbered weeks do."""
+        one, other = (rows.take(rows.state != UNLABELED) for rows in (self, earlier))
+        within = [
+            np.isin(a.arm, b.arm) & (a.time >= b.time.min(initial=np.inf)) & (a.time <= b.time.max(initial=-np.inf))
+            for a, b in ((one, other), (other, one))
+        ]
+        n_within, n_rows = min(int(rows.sum()) for rows in within), min(map(len, within))
+        visits = [set(zip(rows.arm, rows.time, rows.state, rows.amount, strict=True)) for rows in (one, other)]
+        n_same = len(visits[0] & visits[1])
+        return n_within > max(_FEW, n_rows / 2) and n_same < 0.9 * min(n_within, *map(len, visits))
 
     def last(self, among: Array) -> "Entries":
         """Each arm's last entry of those that `among` marks. The entries must be in order."""

@@ -92,7 +92,15 @@ class Loader:
         header_line, header = (0, [""] * max(map(len, texts))) if start is None else top[start]
         names = [tidy(name) for name in header]
         notes = [f"The header is {origin.unit} {header_line}; skipped {start} title row(s) above it."] if start else []
-        head = [_fitted(row, len(names)) for row in texts[0 if start is None else start + 1 :] if row != names]
+        below = 0 if start is None else start + 1
+        if (
+            below
+            and below < len(top)
+            and origin.unit == "row"
+            and 2 * len({*names} & {*texts[below]} - {""}) > len(names)
+        ):
+            header_line, below = top[below][0], below + 1  # the header is merged down over a row of subheadings
+        head = [_fitted(row, len(names)) for row in texts[below:] if row != names]
 
         def read(positions: list[int], most: int | None) -> Table:
             def scan(wanted: list[int]) -> tuple[list[Coded], Array, Array, int]:

@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import groupby, pairwise
+from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
@@ -121,8 +121,12 @@ def _of_tables(
     note_near_misses(arms if earlier is None else dict.fromkeys(as_known(list(arms), earlier.arms, [])), notes)
     contacted = rows.contacted & ~(closed & (seen == UNLABELED))
     visits = Entries(numbers[ids.codes], rows.times, rows.periods, seen, contacted, closed, amounts)
-    if earlier is None and len(tables) > 1 and not rows.clock.uses_dates:
-        _warn_of_overlaid_parts(visits, rows.table)
+    if earlier is None and (options.starts or not rows.clock.uses_dates):
+        parts = ((n, origin.name) for n, origin in enumerate(rows.table.origins) if n)
+        over = (
+            name for n, name in parts if visits.take(rows.table.part == n).lie_over(visits.take(rows.table.part < n))
+        )
+        notes += [f"{WARNING}{name} and the rows before it {OVERLAID}" for name in islice(over, 1)]
     if earlier is not None or options.collected is not None or forms.is_form(tables[0].names):
         visits = visits.corrected(rows.table.part)
     settled = options.remembered() | rows.found | {"states": labels if labels and options.bins is None else None}
@@ -139,18 +143,6 @@ def _of_tables(
     if closed.any():
         notes.append(f"{closed.sum():,} row(s){' of the form' * forms.is_form(tables[0].names)} close a case.")
     return log
-
-
-def _warn_of_overlaid_parts(visits: Entries, table: Table) -> None:
-    """Files that each count their own weeks have the same arms over the same times, and do not agree on them."""
-    found = pd.DataFrame(visits._asdict()).assign(part=table.part).query("state >= 0")
-    for (first, one), (second, other) in pairwise(found.groupby("part")):
-        within = other["arm"].isin(one["arm"]) & other["time"].between(one["time"].min(), one["time"].max())
-        both = one.merge(other.drop_duplicates(["arm", "time"]), on=["arm", "time"])
-        agree = (both["state_x"] == both["state_y"]) & (both["amount_x"] == both["amount_y"])
-        if within.mean() > 0.5 and one["time"].nunique() > 1 and not agree.mean() > 0.9:
-            table.notes.append(f"{WARNING}{table.origins[first].name} and {table.origins[second].name} {OVERLAID}")
-            return
 
 
 def _results(column: Column, options: ReadOptions) -> tuple[Array, list[str], Array, Array]:

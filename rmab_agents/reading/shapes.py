@@ -3,10 +3,12 @@
 import re
 from collections import Counter, defaultdict
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from rmab_agents.reading import evidence, footers, headers
+from rmab_agents.reading.columns import choose_columns
 from rmab_agents.reading.dates import is_date
 from rmab_agents.reading.numbers import is_number
 from rmab_agents.reading.options import ReadOptions
@@ -75,31 +77,46 @@ def check_shared(tables: list[Table], names: list[str]) -> None:
 
 
 def without_other_sheets(tables: list[Table], options: ReadOptions) -> list[Table]:
-    """Less the summaries, legends and lookups that `--sheet all` sweeps up, which lack the log's times and states."""
-
-    def n_dates(table: Table) -> int:
-        return sum(map(is_date, table.names)) if options.wide else 0
+    """Less the summaries, legends and lookups that `--sheet all` sweeps up. A log with other headings stays."""
 
     def likeness(table: Table) -> tuple[int, ...]:
-        roles = [sum(headers.names_role(table.names, role, options.given) for role in headers.ROLES), len(table)]
-        return (n_dates(table), min(roles[0], 1), len(header_times(table.names))) if options.wide else tuple(roles)
-
-    def belongs(table: Table) -> bool:
-        shared = [table.names[position] for key, position in _places(table).items() if key in _places(main)]
+        n_roles = sum(headers.names_role(table.names, role, options.given) for role in headers.ROLES)
         if options.wide:
-            has_times = n_dates(table) if n_dates(main) else header_times(table.names)
-            return bool(has_times and len(shared) > len(header_times(shared))) or 2 * n_dates(table) > len(table.names)
-        telling = [role for role in ("time", "state") if headers.names_role(main.names, role, options.given)]
-        return len(shared) > 1 and (
-            len(telling) < 2 or any(headers.names_role(shared, r, options.given) for r in telling)
-        )
+            return _n_dates(table.names), min(n_roles, 1), len(header_times(table.names))
+        return n_roles > 1, any(map(_n_dates, table.head[:1])), n_roles, len(table)
 
     main = max(tables, key=likeness)
+    belongs = partial(_is_wide_like, main) if options.wide else partial(_is_long_like, main, options)
     others = [table for table in tables if table is not main and not belongs(table)]
     for table in others:
         main.notes += [note for note in table.notes if note.startswith("Read the")]
         main.notes.append(f"Left out {table.origins[0].name}, which has other columns.")
     return [table for table in tables if table not in others]
+
+
+def _n_dates(cells: list[str]) -> int:
+    return sum(map(is_date, cells))
+
+
+def _is_wide_like(main: Table, table: Table) -> bool:
+    shared = [table.names[position] for key, position in _places(table).items() if key in _places(main)]
+    has_times = _n_dates(table.names) if _n_dates(main.names) else header_times(table.names)
+    return bool(has_times and len(shared) > len(header_times(shared))) or 2 * _n_dates(table.names) > len(table.names)
+
+
+def _is_long_like(main: Table, options: ReadOptions, table: Table) -> bool:
+    """It has the columns that are read; or some, and unlike a lookup or a summary, the same arm or time again."""
+    keys, own = list(_places(main)), _places(table)
+    if len(own.keys() & keys) < 2:
+        return False
+    try:
+        chosen = choose_columns(replace(main, notes=[]), options).positions
+    except ValueError:  # which is raised again, of all the sheets
+        return True
+    arm, time, state = (own.get(keys[chosen[role][0]]) for role in headers.ROLES)
+    if None not in (arm, time) and (state is not None or len(own) == len(keys)):
+        return True
+    return (key := time if arm is None else arm) is not None and evidence.repeats(table.column(key))
 
 
 def _places(table: Table) -> dict[tuple[str, int], int]:

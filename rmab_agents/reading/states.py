@@ -135,14 +135,15 @@ def read_amounts(column: Column, options: ReadOptions) -> Array:
 
 
 def _note_codes(column: Column, numbers: Array, is_measured: bool) -> None:
-    """A number such as 999 or −99 is a code if it lies farther from the measurements than they do from each other."""
+    """A number such as 999 or −99 is a code if it lies far outside the measurements, or above them again and again."""
     texts = np.array(list(map(tidy, numbers)))
     could_be = np.array([bool(_CODE.fullmatch(text)) for text in texts])
     others = numbers[~could_be & ~np.isnan(numbers)]
     if is_measured and len(others) > 1:
         low, high = others.min(), others.max()
         is_far = (numbers > 2 * high - low) | (numbers < (0 if low >= 0 else 2 * low - high))
-        if (codes := could_be & is_far).any():
+        is_heaped = (numbers > max(high, 100)) & (column.counts() > 2)
+        if (codes := could_be & (is_far | is_heaped)).any():
             column.table.notes.append(
                 f"{WARNING}{some(texts[codes].tolist())} in {column.name!r} looks like a code, and was read as a"
                 f" measurement in {column.counts()[codes].sum():,} row(s). If it means that nothing was seen, name it"

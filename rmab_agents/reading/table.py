@@ -39,10 +39,10 @@ def tidy(value: Any) -> str:
     return " ".join(value.split())
 
 
-def as_list(values: str | Iterable[Any]) -> list[str]:
-    """A flag's comma-separated text, or a Python sequence, as tidy texts. Quotation marks protect a comma."""
+def as_list(values: str | float | Iterable[Any]) -> list[str]:
+    """A flag's comma-separated text, or a Python sequence or number, as tidy texts. Quotation marks protect a comma."""
     items = next(csv.reader([tidy(values)], skipinitialspace=True)) if isinstance(values, str) else values
-    return [tidy(value) for value in items]
+    return [tidy(value) for value in (items if isinstance(items, Iterable) else [items])]
 
 
 def some(texts: Iterable[str], most: int = 10) -> str:

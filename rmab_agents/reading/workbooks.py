@@ -112,7 +112,7 @@ def _second_reader(data: bytes) -> Callable[[bytes, str], Shown]:
 @cache
 def _pieces(number_format: str) -> list[str]:
     """The digits and literals of a format for ids, such as 00000 or "K"000-00. Any other format has none."""
-    code = number_format.partition(";")[0]
+    code = re.sub(r"^(\[.*?\])*#*|_.$", "", number_format.partition(";")[0])  # less a locale and room for a bracket
     pieces = _FORMAT_PIECE.findall(code)
     return pieces if "".join(pieces) == code and pieces.count("0") > 1 and pieces[-1] == "0" else []
 

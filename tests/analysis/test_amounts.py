@@ -193,3 +193,16 @@ def test_the_commands_take_amounts_and_guard_other_pictures(tmp_path, monkeypatc
     assert "Stored 2 new row(s)" in rmab("update", "model.npz", "day.csv").stdout
     model = Model.load("model.npz")
     assert model.log.during(start=model.last_period).visits.amount.sum() == 12.5
+
+
+def test_a_slip_in_a_new_amount_is_named_and_leaves_other_farms_alone(fitted):
+    _, model = fitted
+
+    def plan(kg):
+        return model.plan(N, log=pd.DataFrame({"farm": ["F00"], "date": [START + pd.Timedelta(days=728)], "kg": [kg]}))
+
+    usual, slipped = (plan(kg) for kg in (58, 58_000))
+    assert not usual.attrs["warnings"]
+    assert "58,000 for 'F00'" in slipped.attrs["warnings"][0]
+    ratios = slipped.set_index("arm")["expected_reward"] / usual.set_index("arm")["expected_reward"]
+    assert ratios.drop("F00").max() < 1.1

@@ -99,6 +99,11 @@ def test_maintaining_is_judged_by_a_closing_round():
     partial = evaluate_pilot(model, rows[(rows["day"] < 130) | (rows["arm"] % 4 == 0)], pilot)
     assert partial.verdict == "unclear"
     assert "no closing round" in partial.warnings[0]
+    leaves = on_list(pilot)[rows["arm"]] & (rows["arm"] % 2 == 0) & (rows["day"] >= 150)
+    thinned = evaluate_pilot(
+        model, rows.assign(kg=rows["kg"].astype(object).mask(leaves, "gone")), pilot, closed="gone"
+    )
+    assert (thinned.gain["lower"] > 0, thinned.verdict, "lost unlike" in thinned.reason) == (True, "unclear", True)
 
 
 def test_a_pilot_through_the_commands(model, tmp_path, monkeypatch):
@@ -119,3 +124,11 @@ def test_a_pilot_through_the_commands(model, tmp_path, monkeypatch):
     result = json.loads(rmab("pilot", "evaluate", "model.npz", "later.csv", "--report", "pilot.html", "--json").stdout)
     assert f"Verdict: {result['verdict']}" in (tmp_path / "pilot.html").read_text(encoding="utf-8")
     assert "before the pilot's start" in rmab("pilot", "evaluate", "model.npz").stderr
+
+
+def test_a_doubt_about_the_rows_reaches_the_report_without_an_id(model, tmp_path):
+    pilot, rows = assign_pilot(model), visits(np.arange(300, 400), seed=1)
+    rows.loc[0, "kg"] = 54_321
+    assert "54,321" in evaluate_pilot(model, rows, pilot, sheet=None, report=tmp_path / "pilot.html").warnings[-1]
+    page = (tmp_path / "pilot.html").read_text(encoding="utf-8")
+    assert "1 doubt(s)" in page and "54,321" not in page

@@ -279,3 +279,35 @@ def test_files_that_each_count_their_weeks_are_not_laid_over_each_other_in_silen
         assert not load(zipped({"a.csv": counted(0, wide), "b.csv": harmless}), wide=wide).warnings
     with pytest.raises(ValueError, match=r"--starts needs.*b\.csv"):
         load(years, wide=wide, starts="2021", period="week")
+
+
+def test_a_short_year_is_found_under_a_long_one_that_is_not_its_neighbour(load):
+    def weeks(first, last, shift):
+        rows = [(arm, week, STATES[(week + shift) % 3]) for arm in ARMS for week in range(first, last)]
+        return as_csv(rows, ("site", "week", "status"))
+
+    files = {"a.csv": weeks(1, 6, 0), "b.csv": weeks(40, 53, 0)}
+    assert not load(zipped(files | {"c.csv": weeks(5, 41, 1)})).warnings
+    assert "c.csv" in load(zipped(files | {"c.csv": weeks(1, 53, 1)})).warnings[0]
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        [("site", "status", "n"), *((arm, "dry", 6) for arm in ARMS)],
+        [("date", "status", "n"), *((day, "dry", 5) for day in DAYS)],
+        [("site", "region", "acres", "date"), *((arm, "north", 3, DAYS[0]) for arm in ARMS)],
+    ],
+)
+def test_a_summary_is_left_out_but_a_log_with_other_headings_is_not(load, other):
+    assert entries(load(workbook(other=other, log=[HEADER, *ROWS]), sheet="all")) == expected()
+    sheets = {"a": (*HEADER, "team"), "b": ("site", "day seen", "found", "team")}
+    with pytest.raises(ValueError, match="sheet 'b'"):
+        load(workbook(**{name: [top, *((*row, "x") for row in ROWS)] for name, top in sheets.items()}), sheet="all")
+
+
+def test_a_header_may_be_merged_over_a_row_of_subheadings(load):
+    book = workbook(Log=[(*HEADER, "weight"), (None, None, None, "kg"), *ROWS])
+    for column in "ABC":
+        book.active.merge_cells(f"{column}1:{column}2")
+    assert entries(load(book)) == expected()

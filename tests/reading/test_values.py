@@ -119,6 +119,7 @@ def test_the_keywords_are_listed_and_checked():
         ([0, 4, 10, 99], "'99'"),
         ([3, 500, 41, -99], "'-99'"),
         ([3, 500, 41, 8888, 9998], "'8888', '9998'"),
+        ([40, 650, 999, 999, 999], "'999'"),
         ([0, 50, 75, 99], None),
         ([20, 700, 999], None),
     ],
@@ -134,7 +135,7 @@ def test_a_code_among_measurements_is_named(load, values, code, flag):
     assert [text.startswith(code) and "--missing" in text and "--closed" in text for text in warnings] == [True] * bool(
         code
     )
-    assert not load(series(values), missing="999,99,-99,8888", closed="9998", **options).warnings
+    assert not load(series(values), missing="999,99,-99,8888", closed=9998, **options).warnings
 
 
 @pytest.mark.parametrize(("encoding", "name"), [("cp1254", "Yılmaz"), ("cp1250", "Dvořák"), ("cp1254", "Doğan")])
@@ -158,3 +159,8 @@ def test_a_weekday_an_ordinal_or_a_short_year_does_not_hide_the_month(load, form
 def test_a_keyword_that_is_none_was_not_given(load):
     keywords = dict.fromkeys(inspect.signature(read_log).parameters.keys() - {"source", "states", "bins"})
     assert entries(load(as_csv(), **keywords)) == expected()
+
+
+@pytest.mark.parametrize("text", ["01Oct2024", "Tue Oct 01 2024 10:00:00 GMT+0200 (CEST)", "20241001T0930"])
+def test_dates_as_programs_write_them(load, text):
+    assert entries(load(series(["dry"], times=[text]) + "\x1a\r\n")) == [("a", "2024-10-01", 0)]

@@ -14,6 +14,7 @@ from rmab_agents.analysis.plans.updating import News, brought_up_to_date
 from rmab_agents.analysis.verdicts import Verdict, interval
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.reading.states import UNLABELED
+from rmab_agents.reading.table import warnings_in
 from rmab_agents.storage import PathLike
 from rmab_gym.checks import Array
 
@@ -108,6 +109,8 @@ def evaluate_pilot(
     per_contact = _per_contact(arms[counts], gain, model.objective, *given)
     unlike_effort = _unlike_contacts(groups)
     verdict = _verdict(model, usual, gain, per_contact, groups, bool(doubts), bool(unlike_effort))
+    of_the_test = list(map(model.words.say, doubts + unlike_effort + _unlike_losses(groups)))
+    of_the_rows = list(map(model.words.say, warnings_in(notes)))  # which may quote ids
     result = PilotResult(
         verdict.word,
         model.words.say(verdict.reason),
@@ -121,10 +124,12 @@ def evaluate_pilot(
         model.objective,
         model.words._asdict(),
         list(map(model.words.say, notes)),
-        list(map(model.words.say, doubts + unlike_effort + _unlike_losses(groups))),
+        of_the_test + of_the_rows,
     )
     if report is not None:
-        pages.write(report, "pilot.html", model, result=result.to_dict())
+        pages.write(
+            report, "pilot.html", model, result=result.to_dict(), warnings=of_the_test, n_others=len(of_the_rows)
+        )
     return result
 
 
@@ -217,6 +222,8 @@ def _verdict(
         return Verdict(
             "unclear", f"{said}, but the groups were not both visited in the same way, so that proves nothing."
         )
+    if model.objective == "maintain" and _unlike_losses(groups):  # those who were lost have no outcome
+        return Verdict("unclear", f"{said}, but the groups lost unlike shares of their arms, which may be the cause.")
     ours, theirs = (one["n_contacts"] / one["n_arms"] for one in groups.values())
     tried_harder = has_unlike_effort and ours > theirs
     if lower > 0 and tried_harder and (model.objective == "maintain" or per_contact.lower <= 0):
@@ -224,5 +231,5 @@ def _verdict(
     if lower > 0:
         return Verdict("useful", f"{said}.")
     if upper <= _NEGLIGIBLE * abs(usual) and (tried_harder or not has_unlike_effort):
-        return Verdict("no better", f"{said}, so the list adds little or nothing.")
+        return Verdict("no better", f"{said}, so the list {'did worse' if upper < 0 else 'adds little or nothing'}.")
     return Verdict("unclear", f"{said}, so this pilot cannot tell which is better.")

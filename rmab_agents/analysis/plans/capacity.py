@@ -47,9 +47,8 @@ def capacity(model: Fitted, budgets: Iterable[int] | str | None, request: Reques
         runs[..., 0].mean(axis=1),
         NINETY * np.sqrt(runs[..., 0].var(axis=1, ddof=1) + runs[..., 1].mean(axis=1)),
     )
-    table = pd.DataFrame(
-        {"budget": asked, "expected_total": total, "total_low": total - margin, "total_high": total + margin}
-    )
+    low = np.maximum(total - margin, 0 if setting.model.worth(setting.model.log.seen).min() >= 0 else -np.inf)
+    table = pd.DataFrame({"budget": asked, "expected_total": total, "total_low": low, "total_high": total + margin})
     n_contacts = pd.Series([one.budget * len(setting.periods) for one in rules])
     table["per_extra_contact"] = table["expected_total"].diff() / n_contacts.diff().replace(0, np.nan)
     notes = list(dict.fromkeys(map(model.words.say, notes)))
@@ -68,7 +67,7 @@ def capacity(model: Fitted, budgets: Iterable[int] | str | None, request: Reques
 def _as_budgets(budgets: Iterable[int] | str | None, usual: float) -> list[int]:
     if budgets is None:
         return sorted({max(1, round(share * usual)) for share in _OF_THE_USUAL})
-    numbers = as_list(budgets if isinstance(budgets, Iterable) else [budgets])
+    numbers = as_list(budgets)
     if not numbers or not all(number.isdecimal() and int(number) for number in numbers):
         raise ValueError(f"--budgets must be whole numbers of at least 1, such as 6,8,10; got {budgets!r}")
     return sorted(set(map(int, numbers)))

@@ -8,11 +8,12 @@ import pandas as pd
 
 from rmab_agents.analysis.fitted import Fitted, unusable_values
 from rmab_agents.analysis.plans.workdays import hole_before
+from rmab_agents.analysis.stocks import slips
 from rmab_agents.reading.contact_log import ContactLog
 from rmab_agents.reading.lists import read_roster
 from rmab_agents.reading.log import as_log, read_newer
-from rmab_agents.reading.options import for_newer_log
-from rmab_agents.reading.table import as_list, some
+from rmab_agents.reading.options import for_newer_log, stated
+from rmab_agents.reading.table import WARNING, as_list, some
 from rmab_agents.reading.traits import no_traits
 
 Kind = TypeVar("Kind", bound=Fitted)
@@ -39,7 +40,7 @@ def brought_up_to_date(
     model: Kind, news: News, notes: list[str], until: float = np.inf, carried: tuple[str, ...] = ()
 ) -> tuple[Kind, Details]:
     """`model` with the log's rows up to `until` and the roster's arms and features; and the columns `carried`."""
-    log, roster, overrides = news
+    log, roster, overrides = news.log, news.roster, stated(news.overrides)
     allowed = _WITHOUT_A_LOG | (set() if roster is None else _FOR_A_ROSTER)
     if log is None and (stray := overrides.keys() - allowed):
         raise ValueError(f"{', '.join(sorted(stray))} can be given only with a newer log (--log)")
@@ -70,6 +71,7 @@ def brought_up_to_date(
         model, on_roster = model.updated(replace(no_rows, arms=listed.ids, traits=listed.traits), notes), listed.ids
         values.append(listed.details.assign(since=np.inf))
 
+    notes += [f"{WARNING}{text}" for text in slips(model.log)]
     known = unusable_values(before.log, model.encoding)
     notes += [note for note in unusable_values(model.log, model.encoding) if note not in known]
     if new := sorted(set(model.arms) - set(before.arms)):

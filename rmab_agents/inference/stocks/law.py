@@ -24,6 +24,8 @@ SPOILAGE, LEVEL = 0, 1
 #: An inflow is forgotten once this many times 1 / δ periods have passed.
 _FORGOTTEN = 12.0
 _LARGEST_LOG = 50.0
+#: In an effect that arms share, an amount counts as at most this many standard deviations above its forecast.
+_OUTLIER = 10.0
 
 
 class Collections(NamedTuple):
@@ -94,7 +96,10 @@ class Stocks:
     def track(self, features: Features, collections: Collections, inflows: Array) -> Track:
         arm, period, _, amount = collections
         slots, (strength, memory) = self._slots(features), self._priors
-        forecasts, sums = _track(slots, strength, memory, self.capacity, arm, period, inflows, amount)
+        reach = (
+            np.array([np.inf if one.sharers == EACH_ARM else _OUTLIER for one in self.effects]) * self.dispersion**0.5
+        )
+        forecasts, sums = _track(slots, strength, memory, reach, self.capacity, arm, period, inflows, amount)
         return Track(self.balance * forecasts, sums[:, slots])
 
     def multipliers(self, sums: Array, period: int) -> tuple[Array, Array]:
@@ -171,6 +176,7 @@ def _track(
     slots: Array,
     strength: Array,
     memory: Array,
+    reach: Array,
     capacity: float,
     arm: Array,
     period: Array,
@@ -207,7 +213,8 @@ def _track(
                 slot, effect = slots[arm[row], kind], stock[row] / others[row]
                 mean, slope = held(stock[row], capacity), elasticity(stock[row], capacity)
                 weight = slope * mean / np.sqrt(forecasts[row] * effect)
-                collected[slot] += weight * effect * max(slope + amount[row] / mean - 1, 0.0)
+                excess = min(amount[row] / mean - 1, reach[kind] / mean**0.25)
+                collected[slot] += weight * effect * max(slope + excess, 0.0)
                 expected[slot] += weight * slope
             for row in range(first, last):
                 slot = slots[arm[row], kind]
