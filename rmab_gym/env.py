@@ -37,14 +37,15 @@ class ContactEnv(gym.Env[Observation, Array]):
         self._shape = (rules.n_arms,)
         self._arms: Stepper | None = None
         self.n_steps = 0  # of this episode
+        self.start: Array | None = None  # its first states, if they were given
         self.last_reward = 0.0  # before any wrapper
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         super().reset(seed=seed)
-        self._arms, self.n_steps = self._next_arms(), 0
-        self._shown = self._arms.reset(self.np_random, spaces.start_of(options, self.rules))
+        self._arms, self.n_steps, self.start = self._next_arms(), 0, spaces.start_of(options, self.rules)
+        self._shown = self._arms.reset(self.np_random, self.start)
         return self._shown, {}
 
     def step(self, action: Array) -> tuple[Observation, float, bool, bool, dict[str, Any]]:

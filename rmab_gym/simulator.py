@@ -59,7 +59,7 @@ class Simulator:
 
     def reset(self, rng: np.random.Generator, start: Array | None = None) -> Observation:
         """In the states `start`, or else as though every arm had just had action 1 in state 0."""
-        self._state = self._moves.draw(self._first_row + self._n_states, rng) if start is None else start
+        self._state = self._moves.draw(self._first_row + self._n_states, rng) if start is None else start.copy()
         self._last_action = np.ones(len(self._arm), np.int64)
         self._age = np.zeros(len(self._arm), np.float32)
         self._last_state = np.zeros(len(self._arm), np.int64) if start is None else start.copy()

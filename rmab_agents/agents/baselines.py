@@ -14,15 +14,16 @@ from rmab_agents.agents.core.selection import knapsack
 from rmab_agents.planning.beliefs import Dynamics
 from rmab_agents.planning.planner import IndexTable, index_table, lagrange_table, limiting_indices
 from rmab_gym import Problem, checks
+from rmab_gym.budget import SLACK
 from rmab_gym.checks import Array
 from rmab_gym.problem import Rules, problem_of
 from rmab_gym.simulator import Observation
 
 
 class _Oracle(PlannedAgent):
-    """Plans on the env's true dynamics, and again whenever the env draws new arms."""
+    """Plans on the env's true dynamics, and again whenever the env draws new arms or is given other first states."""
 
-    _plan: tuple[Problem, IndexTable] | None = None
+    _plan: tuple[Problem, Any, IndexTable] | None = None
 
     def __init__(self, env: gym.Env[Any, Any], seed: int | None = None, **keywords: Any) -> None:
         super().__init__(env, seed, **keywords)
@@ -30,9 +31,17 @@ class _Oracle(PlannedAgent):
 
     def _table(self) -> IndexTable:
         problem = problem_of(self.env)
-        if self._plan is None or self._plan[0] is not problem:
-            self._plan = problem, self._solve(Dynamics.of(problem), problem.rules)
-        return self._plan[1]
+        has_starts = self._start is not None and problem.observability != "full"
+        start: Any = (
+            self._start if getattr(self, "horizon", None) else has_starts
+        )  # only prices by step depend on which
+        if self._plan is None or self._plan[0] is not problem or not np.array_equal(self._plan[1], start):
+            self._plan = (
+                problem,
+                start,
+                self._solve(replace(Dynamics.of(problem), has_starts=has_starts), problem.rules),
+            )
+        return self._plan[2]
 
     @abstractmethod
     def _solve(self, dynamics: Dynamics, rules: Rules) -> IndexTable: ...
@@ -69,7 +78,7 @@ class LagrangeAgent(_Discounting):
         self.horizon = None if horizon is None else checks.whole_number("horizon", horizon, 1)
 
     def _solve(self, dynamics: Dynamics, rules: Rules) -> IndexTable:
-        return lagrange_table(replace(dynamics, discount=self.discount), rules, n_steps=self.horizon)
+        return lagrange_table(replace(dynamics, discount=self.discount), rules, n_steps=self.horizon, start=self._start)
 
     def _keywords(self) -> dict[str, Any]:
         return super()._keywords() | {"horizon": self.horizon}
@@ -107,7 +116,7 @@ class MyopicAgent(_Oracle):
 
     def _solve(self, dynamics: Dynamics, rules: Rules) -> IndexTable:
         return (
-            lagrange_table(dynamics, rules, "myopic")
+            lagrange_table(dynamics, rules, "myopic", start=self._start)
             if rules.has_costs
             else index_table(dynamics, self.budget, "myopic")
         )
@@ -125,7 +134,8 @@ class RoundRobinAgent(IndexAgent):
 class RandomAgent(Agent):
     """Contacts `budget` arms uniformly at random, whatever `deterministic` says.
 
-    Under costs, each arm draws one kind of contact, and they are made in a random order while they fit.
+    Under costs, each arm draws one kind of contact that its budget could buy. They are made in a random order while
+    they fit.
     """
 
     def act(self, observation: Observation, deterministic: bool) -> Array:
@@ -133,8 +143,6 @@ class RandomAgent(Agent):
             return np.concatenate(
                 [self.rng.choice(arms, budget, replace=False) for _, arms, budget in self.allowance.groups]
             )
-        luck, is_drawn = (
-            self.rng.random(self.n_arms),
-            np.eye(costs.shape[1])[self.rng.integers(1, costs.shape[1], self.n_arms)],
-        )
-        return knapsack(luck[:, None] * np.maximum(costs, 1e-9) * is_drawn, luck, self.allowance)
+        luck, limits = self.rng.random(self.n_arms), self.allowance.limits[self.allowance.group, None] * SLACK
+        drawn = 1 + (self.rng.random(costs[:, 1:].shape) * (costs[:, 1:] <= limits)).argmax(axis=1)
+        return knapsack(luck[:, None] * np.maximum(costs, 1e-9) * np.eye(costs.shape[1])[drawn], luck, self.allowance)

@@ -24,11 +24,11 @@ _OWN_AGENTS = " One of your own is module:Class."
 def compare(
     env: Annotated[
         str | None,
-        Option(help="An env id; circulant, three-state, gilbert-elliott, collapsing or housing; or module:function."),
+        Option(help="An env id; a family such as circulant, collapsing, housing or two-process; or module:function."),
     ] = None,
     n_arms: Annotated[int | None, Option(help="The default is 50.")] = None,
     n_states: Annotated[int | None, Option(help="The default is 4.")] = None,
-    budget: Annotated[int | None, Option(help="The default is a fifth of the arms, or the model's own.")] = None,
+    budget: Annotated[float | None, Option(help="The default is a fifth of the arms, or the model's own.")] = None,
     family: Annotated[str | None, Option(help="symmetric (the default) or growth.")] = None,
     unlabeled_prob: Annotated[float | None, Option(help="The share of sightings with unlabeled transitions.")] = None,
     contact_prob: Annotated[float | None, Option(help="The chance that a contact reaches its arm.")] = None,
@@ -62,6 +62,7 @@ def compare(
     """Run the agents on the same arms, simulated or replayed, and compare their rewards."""
     flags = dict(locals())
     with display.plain_errors():
+        flags["budget"] = int(budget) if budget is not None and budget.is_integer() else budget
         keywords = given(flags, ("n_arms", "n_states", "budget", "family", "unlabeled_prob", "contact_prob"))
         problem: Any = _imported(env) if env and re.fullmatch(r"[\w.]+:[\w.]+", env) else env or "RMAB-CRE-v0"
         if model:
@@ -168,10 +169,12 @@ def _show(summary: dict[str, Any]) -> None:
     bound, n_steps = summary["upper_bound"], summary["steps"]
     spans = {"whole_run": "whole run", "first_100": f"first {min(100, n_steps)} steps", "reward": "second half"}
 
-    def cell(row: dict[str, Any], key: str) -> str:
+    def with_error(row: dict[str, Any], key: str) -> str:
         error = row["stderr" if key == "reward" else f"{key}_stderr"]
-        share = "" if row["share_of_bound"] is None else f" ({row[key] / bound:.1%})"
-        return f"{row[key]:.3f}" + ("" if error is None else f" ± {error:.3f}") + share
+        return f"{row[key]:.3f}" + ("" if error is None else f" ± {error:.3f}")
+
+    def cell(row: dict[str, Any], key: str) -> str:
+        return with_error(row, key) + ("" if row["share_of_bound"] is None else f" ({row[key] / bound:.1%})")
 
     rows = [[name, *(cell(row, key) for key in spans)] for name, row in summary["agents"].items()]
     has_scores = all(row["score"] is not None and row["share_of_bound"] is None for row in summary["agents"].values())
@@ -181,7 +184,7 @@ def _show(summary: dict[str, Any]) -> None:
     title = f"{source}: {summary['problem']}; {n_steps} steps, {len(summary['seeds'])} seed(s). Reward per step ± s.e."
     display.table(title, ["agent", *spans.values(), *["score"] * has_scores], rows)
     if "discount" in summary:
-        totals = [[name, f"{row['discounted']:.3f}"] for name, row in summary["agents"].items()]
+        totals = [[name, with_error(row, "discounted")] for name, row in summary["agents"].items()]
         totals += [["upper bound", f"{most:.3f}"]] if (most := summary["discounted_bound"]) is not None else []
         display.table(f"The total at a discount of {summary['discount']}", ["agent", "total"], totals)
     if has_scores:

@@ -1,7 +1,7 @@
 """Several agents on the same instances."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from rmab_gym.checks import Array
 from rmab_gym.problem import Problem, Rules, has_dynamics, redraws, rules_of
 
 _BUDGET, _FRUGAL = "rollout/budget_used", 0.9
+_NEGLIGIBLE = 1e-4  # the weight of the steps after a run
 
 
 def compare(
@@ -51,7 +52,8 @@ def compare(
         seeds: how many, counted from 0, or which.
         sweep: values of env keywords, as in {"n_arms": [10, 50]}: every combination. Or a list of points.
         deterministic: is passed to each agent's `predict`.
-        discount: the named planners plan for it, and each agent's discounted total is set against its own bound.
+        discount: RB-Stein, Whittle and Lagrange plan for it, if given by name or class. Each agent's discounted total
+            is set against its own bound.
         jobs: local processes, −1 for one per core.
         scheduler: the address of a Dask scheduler to run on instead.
         out: a folder for the plot, the CSV files and the TensorBoard runs. Finished runs of named agents are
@@ -87,6 +89,9 @@ def compare(
         if not any(f"argument {name!r}" in str(error) for name in points[0]):
             raise
         raise ValueError(f"the env does not take all of {', '.join(points[0])}, which sweep names") from None
+    if len({tuple(setup.entrants) for setup in setups}) > 1:  # only some points have costs, and all take their agents
+        trial = replace(trial, entrants=next(one.entrants for one in setups if "lagrange" in one.entrants))
+        setups = [trial.set_up(env_keywords | point) for point in points]
     results = [setup.result(runner.run_all(setup.tasks, setup.notes)) for setup in setups]
     result = results[0][0] if sweep is None else Sweep(points, [comparison for comparison, _ in results])
     if out is not None:
@@ -129,8 +134,9 @@ class _Trial:
                     _with_references(entrants, has_costs, rules_of(instance)),
                 )
             if self.discount is not None and bounds[-1] is not None:
-                horizon = None if self.discount**n_steps < 1e-9 else n_steps
-                totals.append(upper_bound(instance, self.discount, horizon=horizon))
+                horizon = None if self.discount**n_steps < _NEGLIGIBLE else n_steps
+                instance.reset(seed=seed)  # a wrapper may give the first states
+                totals.append(upper_bound(instance, self.discount, getattr(instance.unwrapped, "start", None), horizon))
             for label, entrant in players.items():
                 given = make_env, instances.identity(instance), entrant, seed, n_steps, self.ppo_steps
                 tasks[label, seed] = Task(*given, deterministic=self.deterministic, discount=self.discount or 1.0)

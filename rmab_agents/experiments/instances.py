@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from rmab_gym.env import BanditEnv, RestartEnv
+from rmab_gym.env import BanditEnv, MultiActionEnv, RestartEnv
 from rmab_gym.families import FAMILIES, RESTART_FAMILIES
 from rmab_gym.problem import Problem, has_dynamics, rules_of
 from rmab_gym.replay import ReplayEnv
@@ -94,7 +94,7 @@ def identity(env: Env) -> Any:
         env = env.env
     if type(env) is ReplayEnv:
         return env.rules, env.panel, env.edges
-    if type(env) in (BanditEnv, RestartEnv) and isinstance(env, BanditEnv):
+    if type(env) in (BanditEnv, RestartEnv, MultiActionEnv) and isinstance(env, BanditEnv):
         return env.problem, env.settings.shows_last_state, env.horizon
     return None
 

@@ -78,16 +78,20 @@ def _remove_earlier_curves(folder: Path) -> None:
 def _write_tables(results: list[tuple[Point, Comparison]], folder: Path) -> None:
     """A row of each starts with the swept values, if there are any."""
     swept, means, each, differences, printed = list(results[0][0]), [], [], [], []
-    columns = (
-        *_COLUMNS,
-        *["discounted", "discounted_stderr", "discounted_bound"] * (results[0][1].discount is not None),
-    )
+    has_total = results[0][1].discount is not None
+    columns = *_COLUMNS, *["discounted", "discounted_stderr", "discounted_bound"] * has_total
     for point, result in results:
         summary = result.to_dict()
         for label, row in summary["agents"].items():
             start = [*point.values(), label]
             means.append([*start, *((summary | row)[column] for column in columns)])
-            by_seed = zip(result.seeds, *result.by_seed(label).values(), result.bounds, strict=True)
+            by_seed = zip(
+                result.seeds,
+                *result.by_seed(label).values(),
+                result.bounds,
+                *[result.discounted(label)] * has_total,
+                strict=True,
+            )
             each += [[*start, *(None if np.isnan(value) else value for value in values)] for values in by_seed]
             if label != summary["baseline"]:
                 differences += [
@@ -95,7 +99,9 @@ def _write_tables(results: list[tuple[Point, Comparison]], folder: Path) -> None
                 ]
             printed.append([*(_tex(str(cell)) for cell in start), *_printed(row, label != summary["baseline"])])
     exports.write_table(folder / "summary.csv", [*swept, "agent", *columns], means)
-    exports.write_table(folder / "seeds.csv", [*swept, "agent", "seed", *SPANS, "upper_bound"], each)
+    exports.write_table(
+        folder / "seeds.csv", [*swept, "agent", "seed", *SPANS, "upper_bound", *["discounted"] * has_total], each
+    )
     exports.write_table(
         folder / "differences.csv", [*swept, "agent", "less", "span", "mean", "lower", "upper"], differences
     )
@@ -106,6 +112,7 @@ def _write_tables(results: list[tuple[Point, Comparison]], folder: Path) -> None
         "second half",
         "share of bound",
         "score",
+        "discounted total",
         f"less {_tex(summary['baseline'])}",
     ]
     source = "Replayed" if summary["replayed"] else "Simulated"
@@ -119,7 +126,9 @@ def _write_tables(results: list[tuple[Point, Comparison]], folder: Path) -> None
 def _printed(row: dict[str, Any], has_difference: bool) -> list[str]:
     def cell(key: str, error: str) -> str:
         return (
-            "" if row[key] is None else f"${row[key]:.3f}" + ("$" if row[error] is None else f" \\pm {row[error]:.3f}$")
+            ""
+            if row.get(key) is None
+            else f"${row[key]:.3f}" + ("$" if row[error] is None else f" \\pm {row[error]:.3f}$")
         )
 
     mean, lower, upper = row["difference"]["whole_run"].values()
@@ -129,6 +138,7 @@ def _printed(row: dict[str, Any], has_difference: bool) -> list[str]:
         "reward": "stderr",
         "share_of_bound": "share_stderr",
         "score": "score_stderr",
+        "discounted": "discounted_stderr",
     }
     return [*(cell(*pair) for pair in errors.items()), difference * has_difference]
 

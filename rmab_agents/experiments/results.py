@@ -42,6 +42,10 @@ class Comparison:
         parts = rewards, rewards[:, :100], rewards[:, rewards.shape[1] // 2 :]
         return {span: part.mean(axis=1) for span, part in zip(SPANS, parts, strict=True)}
 
+    def discounted(self, label: str) -> Array:
+        """An agent's total under the discount, `[seeds]`."""
+        return self.rewards[label] @ (self.discount or 1.0) ** np.arange(self.rewards[label].shape[1])
+
     @property
     def bound(self) -> float | None:
         return None if np.isnan(self.bounds).any() else float(self.bounds.mean())
@@ -74,7 +78,7 @@ class Comparison:
                 "difference": {span: _interval(found[span] - first) for span, first in self.by_seed(baseline).items()},
             }
             if self.discount is not None:
-                totals = rewards @ self.discount ** np.arange(n_steps)
+                totals = self.discounted(name)
                 agents[name] |= {"discounted": float(totals.mean()), "discounted_stderr": _standard_error(totals)}
         facts: dict[str, Any] = (
             {} if self.discount is None else {"discount": self.discount, "discounted_bound": self.discounted_bound}

@@ -114,11 +114,12 @@ def able_to_run(entrants: dict[str, Any], env: gym.Env[Any, Any], by_default: bo
 
 def build(entrant: Any, env: gym.Env[Any, Any], seed: int, ppo_steps: int, discount: float = 1.0) -> Any:
     """An agent for one run. An object is copied, so that no run is changed by another."""
-    if isinstance(entrant, str):
-        aim = {"discount": discount} if entrant in _DISCOUNTING else {}
-        return _trained_ppo(env, seed, ppo_steps) if entrant == "ppo" else _named(entrant)(env, seed=seed, **aim)
+    if isinstance(entrant, str) and entrant == "ppo":
+        return _trained_ppo(env, seed, ppo_steps)
+    entrant = _named(entrant) if isinstance(entrant, str) else entrant
     if isinstance(entrant, type) or not hasattr(entrant, "predict"):
-        agent = entrant(env, seed=seed)
+        is_aimed = discount < 1 and any(entrant == _named(name) for name in _DISCOUNTING)
+        agent = entrant(env, seed=seed, **({"discount": discount} if is_aimed else {}))
         return _Policy(agent).copy_for(seed) if _is_sb3(agent) else agent
     return _copy_for(entrant, env, seed)
 
@@ -146,7 +147,7 @@ def _named(name: str) -> Any:
 
 def _copy_for(agent: Any, env: gym.Env[Any, Any], seed: int) -> Any:
     if isinstance(agent, Agent):
-        return agent.copy_for(env, seed)
+        return _reseeded(agent.copy_for(env, seed), seed, but=("rng", "_learning_rng"))
     if isinstance(agent, _Policy):
         return agent.copy_for(seed)
     try:
@@ -159,12 +160,14 @@ def _copy_for(agent: Any, env: gym.Env[Any, Any], seed: int) -> Any:
         return agent
 
 
-def _reseeded(agent: Any, seed: int) -> Any:
+def _reseeded(agent: Any, seed: int, but: tuple[str, ...] = ()) -> Any:
     """`agent`, a copy, with new generators in place of those among its attributes."""
     import torch
 
     for number, (name, value) in enumerate(list(getattr(agent, "__dict__", {}).items())):
         own = int(np.random.SeedSequence([seed, 2, number]).generate_state(1)[0])
+        if name in but:
+            continue
         if isinstance(value, np.random.Generator):
             vars(agent)[name] = np.random.default_rng(own)
         elif isinstance(value, torch.Generator):

@@ -86,12 +86,15 @@ def run_once(task: Task) -> Run:
             return Run(
                 np.mean([list(expected_rewards(problem_of(env), steps)) for steps in episodes], axis=0), {}, notes
             )
-        rewards, figures, ends, is_plain = [], [], [], True
+        rewards, figures, ends, is_plain, n_trimmed = [], [], [], True, 0
         for step in play(agent, env, env.reset(seed=task.seed)[0], task.n_steps, task.deterministic):
             rewards.append(step.reward)
             figures.append(curves_of(agent, step) | agent.take_recorded() if isinstance(agent, Agent) else {})
             ends.append(step.done)
+            n_trimmed += bool(step.info.get("dropped"))
             is_plain &= is_paid_as_it_is(env, step)
+    if n_trimmed and isinstance(agent, Agent):  # a network that picks each arm alone is expected to
+        notes.append(f"in {n_trimmed:,} steps it asked for more than a budget allows, and was cut down by lot")
     tags = dict.fromkeys(tag for one in figures for tag in one)
     curves = {tag: np.array([one.get(tag, np.nan) for one in figures]) for tag in tags}
     return Run(np.array(rewards), curves, notes, any(ends[:-1]), not is_plain)

@@ -27,6 +27,7 @@ class Dynamics:
         unlabeled: `[arms, k]`, the chance of k unlabeled transitions before a sighting.
         contact_prob: `[arms]`.
         has_looks: whether an arm may have been last seen without a contact. Each state is then one more origin.
+        has_starts: whether an arm may be in a known first state. Each state is then one more origin, after any others.
         usual_wait: the steps between an arm's contacts, over which `as_one_chain` matches the particles.
         least_age: the youngest age at which the restart was seen. Before it, forecasts are those of `filling`.
     """
@@ -41,6 +42,7 @@ class Dynamics:
     usual_wait: float = 1.0
     least_age: int = 0
     discount: float = 1.0
+    has_starts: bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> "Dynamics":
@@ -58,11 +60,14 @@ class Dynamics:
     @property
     def starts(self) -> Array:
         """`[arms, particles, origins, states]`: the law of the state at age 0."""
-        return np.concatenate([self.active, self.passive], axis=2) if self.has_looks else self.active
+        others = [self.passive] * self.has_looks
+        if self.has_starts:
+            others.append(np.broadcast_to(np.eye(self.passive.shape[2]), self.passive.shape))
+        return np.concatenate([self.active, *others], axis=2) if others else self.active
 
     @property
     def n_origins(self) -> int:
-        return int(self.active.shape[2] + self.has_looks * self.passive.shape[2])
+        return int(self.active.shape[2] + (self.has_looks + self.has_starts) * self.passive.shape[2])
 
     def select(self, arms: slice | Array) -> "Dynamics":
         arrays = "passive", "active", "rewards", "unlabeled", "contact_prob"

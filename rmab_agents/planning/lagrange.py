@@ -2,10 +2,10 @@
 
 An arm's node is its origin and its age. Left alone or missed, a hidden arm walks on to the next age, and the oldest age
 absorbs. A sighting makes it jump to age 0 of the origin that the action and the state name. An arm that is always seen
-has one age, and always jumps.
+has one age, and always jumps. A state that is known for sure, as a given start is, has an origin of its own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.optimize
@@ -17,8 +17,10 @@ from rmab_gym.checks import Array
 
 _NEAR_ONE = 1 - 1e-6  # stands in for the average reward
 _MOST_IMPROVEMENTS = 100
-#: Limits on the entries of `jumps`, and on the unknowns of a linear programme.
-_MOST_JUMPS, _MOST_UNKNOWNS = 20_000_000, 100_000
+#: Limits on an arm's ages, on the nodes of all arms, and on the unknowns of a linear programme.
+_MOST_AGES, _MOST_NODES, _MOST_UNKNOWNS = 512, 2_000_000, 100_000
+#: Over more steps than this, the price for ever is nearly the best single one, and far quicker to find.
+_LONG = 100
 
 
 @dataclass(eq=False)
@@ -26,73 +28,50 @@ class PricedArms:
     """`payoffs` is `[arms, origins, ages, actions, 2]`: the reward and the cost.
 
     Attributes:
-        jumps: `[arms, origins, ages, actions, origins]`, the chances of each new origin.
-        start: `[arms, origins]`, those of the first.
+        beliefs: `[arms, origins, ages, states]`.
+        leads: `[arms, actions, states, origins]`, the chances of a jump to each origin.
+        start: `[arms, origins]`, the chances of the first.
         count: `[arms]`, how many like arms each stands for.
+        tail: `[arms, origins, origins]`, the chances of the origin after the oldest age, if that does not absorb.
     """
 
     payoffs: Array
-    jumps: Array
+    beliefs: Array
+    leads: Array
     start: Array
     count: Array
     discount: float
+    tail: Array | None = None
 
     def __post_init__(self) -> None:
-        self._walks = (1 - self.jumps.sum(axis=-1)).clip(0)
+        self._walks = (1 - self.leads[:, None, None, :, 0].sum(axis=-1)).clip(0)  # `[arms, 1, 1, actions]`
         self._policy = np.zeros(self.payoffs.shape[:3], int)
         self._gamma = min(self.discount, _NEAR_ONE)
 
     @classmethod
     def of(
-        cls, dynamics: Dynamics, costs: Array, oldest: int, start: Array | None = None
+        cls, dynamics: Dynamics, costs: Array, oldest: int, start: Array | None = None, for_a_bound: bool = False
     ) -> tuple["PricedArms", Array]:
-        """Of the first particle, with like arms as one kind; and each arm's kind. `start` has known first states."""
-        parts = (
-            dynamics.passive[:, 0],
-            dynamics.active[:, 0],
-            dynamics.rewards,
-            dynamics.unlabeled,
-            dynamics.contact_prob,
-            costs,
-        )
-        traits = np.hstack([part.reshape(len(costs), -1) for part in (*parts, *([] if start is None else [start]))])
+        """Of the first particle, with like arms as one kind; and each arm's kind. `start` has known first states.
+
+        If beliefs still change at the last age there is room for, and that is short of `oldest`, then `for_a_bound` the
+        state is shown there for free. That can only help a policy, so the bound holds.
+        """
+        parts = dynamics.passive[:, 0], dynamics.active[:, 0], dynamics.rewards, dynamics.unlabeled, costs
+        first_states = np.zeros(len(costs), int) if start is None else start
+        traits = np.column_stack([*(p.reshape(len(costs), -1) for p in parts), dynamics.contact_prob, first_states])
         _, first, kind, count = np.unique(traits, axis=0, return_index=True, return_inverse=True, return_counts=True)
-        dynamics, costs = dynamics.select(first), costs[first]
-        passive, active, (n_arms, n_actions, n_states) = (
-            dynamics.passive[:, 0],
-            dynamics.active[:, 0],
-            dynamics.rewards.shape,
-        )
-        known = None if start is None else np.eye(n_states)[start[first]]
+        dynamics, costs, start = dynamics.select(first), costs[first], None if start is None else start[first]
         # What a contact meets, and the chance that it gets through, `[arms, actions, ...]`.
-        reach = np.outer(dynamics.contact_prob, np.arange(n_actions) > 0)[..., None, None]
+        reach = np.outer(dynamics.contact_prob, np.arange(costs.shape[1]) > 0)[..., None, None]
         met = reach * dynamics.unlabeled_kernel()[:, :1]
         paid = (met @ dynamics.rewards[..., None] + (1 - reach) * dynamics.rewards[:, :1, :, None])[..., 0]
         if dynamics.fully_observed:
-            rows = np.broadcast_to(
-                active.reshape(n_arms, n_actions - 1, -1, n_states), (n_arms, n_actions - 1, n_states, n_states)
-            )
-            leads = met @ np.concatenate([passive[:, None], rows], axis=1) + (1 - reach) * passive[:, None]
-            beliefs, first_origin = (
-                np.tile(np.eye(n_states)[:, None], (n_arms, 1, 1, 1)),
-                active[:, 0] if known is None else known,
-            )
+            beliefs, leads, first_origin, tail = _seen_nodes(dynamics, met, reach, start)
         else:
-            heads = active if known is None else np.concatenate([active, known[:, None]], axis=1)
-            n_origins, n_each = heads.shape[1], active.shape[1] // (n_actions - 1)
-            named = np.arange(-1, n_actions - 1).clip(0)[:, None] * n_each + np.arange(n_states) % n_each
-            leads, first_origin = (
-                met @ np.eye(n_origins)[named],
-                np.eye(n_origins)[[0 if known is None else -1] * n_arms],
-            )
-            most = max(8, _MOST_JUMPS // (n_arms * n_origins**2 * n_actions))
-            by_age = [heads]
-            for _ in range(min(mixing_age(dynamics, oldest), oldest, most)):
-                by_age.append(by_age[-1] @ passive)
-            beliefs = np.stack(by_age, axis=2)
-        rewards = np.einsum("nols,nas->nola", beliefs, paid)
-        payoffs = np.stack(np.broadcast_arrays(rewards, costs[:, None, None]), axis=-1)
-        return cls(payoffs, np.einsum("nols,nash->nolah", beliefs, leads), first_origin, count, dynamics.discount), kind
+            beliefs, leads, first_origin, tail = _hidden_nodes(dynamics, met, start, oldest, for_a_bound)
+        payoffs = np.stack(np.broadcast_arrays(beliefs @ paid.mT[:, None], costs[:, None, None]), axis=-1)
+        return cls(payoffs, beliefs, leads, first_origin, count, dynamics.discount, tail), kind
 
     # For ever.
 
@@ -111,41 +90,54 @@ class PricedArms:
 
     def _solve(self, price: float) -> tuple[Array, Array]:
         """By policy iteration: the sums of the payoffs from each node, and from each node and action."""
+        least_payoff = np.abs(self.payoffs @ [1, -price]).min(axis=-1)
         for _ in range(_MOST_IMPROVEMENTS):
             values = self._evaluate()
             by_action = self._backed_up(values, self._gamma)
-            net, now = by_action @ [1, -price], values @ [1, -price]
-            is_better = net.max(axis=-1) - now > 1e-13 * np.abs(now) + 1e-9 * np.abs(self.payoffs @ [1, -price]).min(
-                axis=-1
-            )
+            net = by_action @ [1, -price]
+            now = np.take_along_axis(net, self._policy[..., None], axis=-1)[..., 0]
+            is_better = net.max(axis=-1) - now > 1e-13 * np.abs(now) + 1e-9 * least_payoff
             if not is_better.any():
                 break
             self._policy = np.where(is_better, net.argmax(axis=-1), self._policy)
         return values, by_action
 
     def _evaluate(self) -> Array:
-        """Each node's value is linear in those at age 0, so one pass from the oldest age leaves a small system."""
-        n_origins, gamma = self.start.shape[1], self._gamma
-        chosen = (*np.indices(self._policy.shape, sparse=True), self._policy)
-        rows, walks = (
-            np.concatenate([gamma * self.jumps[chosen], self.payoffs[chosen]], axis=-1),
-            gamma * self._walks[chosen][..., None],
+        """Each node's value is linear in those at age 0, so a small system gives those, and one pass the others."""
+        (n_arms, n_origins), gamma = self.start.shape, self._gamma
+        is_chosen = self._policy[..., None] == np.arange(self.leads.shape[1])
+        walks = gamma * (is_chosen * self._walks).sum(axis=-1, keepdims=True)
+        # The discounted visits to each node from age 0 until a jump. The oldest age is visited again and again.
+        stays = 1 / (1 - walks[:, :, -1]) if self.tail is None else 1.0
+        visits = np.concatenate([np.ones_like(walks[:, :, :1]), walks[:, :, :-1].cumprod(axis=2)], axis=2)
+        visits[:, :, -1] *= stays
+        taken = visits * is_chosen
+        moves = (
+            gamma * (taken.mT @ self.beliefs).reshape(n_arms, n_origins, -1) @ self.leads.reshape(n_arms, -1, n_origins)
         )
-        rows[:, :, -1] /= 1 - walks[:, :, -1]
-        for age in range(rows.shape[2] - 2, -1, -1):
-            rows[:, :, age] += walks[:, :, age] * rows[:, :, age + 1]
-        heads = np.linalg.solve(np.eye(n_origins) - rows[:, :, 0, :n_origins], rows[:, :, 0, n_origins:])
-        return rows[..., :n_origins] @ heads[:, None] + rows[..., n_origins:]
+        if self.tail is not None:
+            moves += visits[:, :, -1] * walks[:, :, -1] * self.tail
+        heads = np.linalg.solve(np.eye(n_origins) - moves, np.einsum("nola,nolak->nok", taken, self.payoffs))
+
+        values = (self.payoffs + gamma * self._jumped(heads))[is_chosen].reshape(*self._policy.shape, -1)
+        values[:, :, -1] = values[:, :, -1] * stays + (
+            0 if self.tail is None else walks[:, :, -1] * (self.tail @ heads)
+        )
+        for age in range(values.shape[2] - 2, -1, -1):
+            values[:, :, age] += walks[:, :, age] * values[:, :, age + 1]
+        return values
 
     # For a number of steps.
 
     def prices(self, budget: float, n_steps: int) -> Array:
         """`[steps]`, at which the bound is least: one for each step, or if that programme is too large, one for all."""
-        if self._walks.size * n_steps <= _MOST_UNKNOWNS:
+        if self.payoffs[..., 0].size * n_steps <= _MOST_UNKNOWNS and self.tail is None:
             return self._step_prices(budget, n_steps)
         return self.one_price(budget, n_steps)
 
     def one_price(self, budget: float, n_steps: int) -> Array:
+        if n_steps > _LONG:
+            return np.full(n_steps, relax([self], budget)[0])
         return np.full(n_steps, relax([_Episode(self, n_steps)], budget * self._weights(n_steps).sum())[0])
 
     def bound(self, budget: float, prices: Array) -> float:
@@ -177,10 +169,14 @@ class PricedArms:
     def _step_prices(self, budget: float, n_steps: int) -> Array:
         """The duals of the budget, in the programme over the expected number of arms at each node and action."""
         nodes = np.arange(self._policy.size).reshape(self._policy.shape)
-        unknown, n_nodes = np.arange(self._walks.size).reshape(self._walks.shape), self._policy.size
+        unknown, n_nodes = np.arange(nodes.size * self.leads.shape[1]).reshape(*nodes.shape, -1), nodes.size
         older = np.concatenate([nodes[:, :, 1:], nodes[:, :, -1:]], axis=2)
         parts = (
-            (self.jumps, nodes[:, None, None, None, :, 0], unknown[..., None]),
+            (
+                np.einsum("nols,nash->nolah", self.beliefs, self.leads),
+                nodes[:, None, None, None, :, 0],
+                unknown[..., None],
+            ),
             (self._walks, older[..., None], unknown),
         )
         chances, to, source = (
@@ -196,7 +192,9 @@ class PricedArms:
         first = np.zeros(n_steps * n_nodes)
         first[nodes[:, :, 0]] = self.count[:, None] * self.start
         rewards, costs = self.payoffs.reshape(-1, 2).T
-        unit = np.abs(rewards).mean() or 1.0  # the solver's tolerances are absolute
+        unit = (
+            np.median(np.abs(rewards[rewards != 0])) if rewards.any() else 1.0
+        )  # the solver's tolerances are absolute
         spending = scipy.sparse.kron(each_step, costs[None])
         solution = scipy.optimize.linprog(
             -np.outer(weights, rewards / unit).ravel(), spending, np.full(n_steps, budget), flows, first
@@ -210,16 +208,51 @@ class PricedArms:
 
     def _backed_up(self, values: Array, discount: float, payoffs: Array | None = None) -> Array:
         """From `[arms, origins, ages, k]` in the next step to `[arms, origins, ages, actions, k]` in this one."""
-        older = np.concatenate([values[:, :, 1:], values[:, :, -1:]], axis=2)
-        jumped = self.jumps.reshape(len(values), -1, values.shape[1]) @ values[:, :, 0]
-        later = jumped.reshape(*self._walks.shape, -1) + self._walks[..., None] * older[..., None, :]
+        beyond = values[:, :, -1] if self.tail is None else self.tail @ values[:, :, 0]
+        older = np.concatenate([values[:, :, 1:], beyond[:, :, None]], axis=2)
+        later = self._jumped(values[:, :, 0]) + self._walks[..., None] * older[..., None, :]
         return (self.payoffs if payoffs is None else payoffs) + discount * later
+
+    def _jumped(self, heads: Array) -> Array:
+        """`[arms, origins, ages, actions, k]`: what the jumps bring of the values at age 0, `[arms, origins, k]`."""
+        n_arms, _, n_states, _ = self.leads.shape
+        by_state = (self.leads @ heads[:, None]).swapaxes(1, 2).reshape(n_arms, n_states, -1)
+        return (self.beliefs.reshape(n_arms, -1, n_states) @ by_state).reshape(*self.payoffs.shape[:4], -1)
 
     def _gains(self, net: Array, price: float) -> Array:
         return net - net[..., :1] + price * self.payoffs[..., 1]
 
     def _from_the_start(self, values: Array) -> Array:
         return np.einsum("n,no,nok->k", self.count, self.start, values[:, :, 0])
+
+
+#: The `beliefs`, `leads`, `start` and `tail` of `PricedArms`.
+_Nodes = tuple[Array, Array, Array, Array | None]
+
+
+def _seen_nodes(dynamics: Dynamics, met: Array, reach: Array, start: Array | None) -> _Nodes:
+    """The origins are the states."""
+    passive, active, (n_arms, n_actions, n_states) = dynamics.passive[:, :1], dynamics.active[:, 0], met.shape[:3]
+    rows = np.broadcast_to(active.reshape(n_arms, n_actions - 1, -1, n_states), met[:, 1:].shape)
+    leads = met @ np.concatenate([passive, rows], axis=1) + (1 - reach) * passive
+    beliefs = np.tile(np.eye(n_states)[:, None], (n_arms, 1, 1, 1))
+    return beliefs, leads, active[:, 0] if start is None else np.eye(n_states)[start], None
+
+
+def _hidden_nodes(dynamics: Dynamics, met: Array, start: Array | None, oldest: int, for_a_bound: bool) -> _Nodes:
+    """The origins are the rows of the active matrices, and then if need be the states."""
+    passive, active, (n_arms, n_actions, n_states) = dynamics.passive[:, 0], dynamics.active[:, 0], met.shape[:3]
+    n_heads, needed = active.shape[1], min(mixing_age(dynamics, oldest), oldest)
+    last_age = min(needed, _MOST_AGES, max(8, _MOST_NODES // (n_arms * (n_heads + n_states))))
+    has_tail = for_a_bound and last_age < needed
+    by_age = [replace(dynamics, has_starts=has_tail or start is not None).starts[:, 0]]
+    for _ in range(last_age):
+        by_age.append(by_age[-1] @ passive)
+    origins, n_each = np.eye(by_age[0].shape[1]), n_heads // (n_actions - 1)
+    named = np.arange(-1, n_actions - 1).clip(0)[:, None] * n_each + np.arange(n_states) % n_each
+    first_origin = origins[[0] * n_arms if start is None else n_heads + start]
+    tail = by_age[-1] @ passive @ origins[n_heads:] if has_tail else None
+    return np.stack(by_age, axis=2), met @ origins[named], first_origin, tail
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ class IndexTable:
         values: `[arms, origins, ages]`; then actions, where they have costs; then steps, if `by_step`.
         may_idle: whether the budget is all that the arms can use, so that a negative index means "leave".
         n_unindexable: how many arms have a Lagrangian index for want of a Whittle index.
+        has_starts: whether the last origins are the states, for hidden arms whose first states were given.
     """
 
     values: Array
@@ -41,6 +42,7 @@ class IndexTable:
     may_idle: bool = False
     n_unindexable: int = 0
     by_step: bool = False
+    has_starts: bool = False
 
     def look_up(self, last_state: Array | int, age: Array, arms: Array | None = None) -> Array:
         """The indices for `last_state` and `age`, both `[..., arms]`, of all the arms in order or of `arms`."""
@@ -93,7 +95,8 @@ def index_table(
     gains = np.concatenate([part.gain for _, part in _subproblems(dynamics, ages, bias)])
     if callable(policy):
         gains = _ask(policy, gains, bias.believed(dynamics))
-    return IndexTable(gains, ages, may_idle=not callable(policy))  # the sign of a user's index need mean nothing
+    # The sign of a user's index need mean nothing.
+    return IndexTable(gains, ages, may_idle=not callable(policy), has_starts=dynamics.has_starts)
 
 
 def rough_ages(dynamics: Dynamics, budget: int, policy: Policy, lasts_a_step: bool = False) -> Array:
@@ -164,16 +167,23 @@ class Leaders:
 
 
 def lagrange_table(
-    dynamics: Dynamics, rules: Rules, policy: str = "lagrange", n_steps: int | None = None, rough: bool = False
+    dynamics: Dynamics,
+    rules: Rules,
+    policy: str = "lagrange",
+    n_steps: int | None = None,
+    start: Array | None = None,
+    rough: bool = False,
 ) -> IndexTable:
     """What each action gains for the first particle, at its group's price; or under "myopic", in the next step alone.
 
     With `n_steps` there is a last axis of steps. `rough` plans on fewer ages and one price, as suits a learner.
     """
-    oldest = min(n_steps or _OLDEST, max(32, int(4 * rules.n_arms / rules.budget)) * (1 if rough else 4))
     parts = []
     for _, arms, budget in rules.allowance.groups:
-        priced, kind = PricedArms.of(dynamics.select(arms), rules.action_costs[arms], oldest)
+        costs = rules.action_costs[arms]
+        usual_wait = costs[:, 1:].min(axis=1).sum() / budget if budget else 0
+        oldest = min(n_steps or _OLDEST, max(32, int(4 * usual_wait)) * (1 if rough else 4))
+        priced, kind = PricedArms.of(dynamics.select(arms), costs, oldest, None if start is None else start[arms])
         if policy == "myopic":
             gains = priced.myopic_gains()
         elif n_steps is None:
@@ -184,7 +194,13 @@ def lagrange_table(
     ages = np.arange(max(part.shape[2] for part in parts))
     values = np.concatenate([part[:, :, ages.clip(max=part.shape[2] - 1)] for part in parts])
     order = np.concatenate([group.members for group in rules.allowance.groups]).argsort()
-    return IndexTable(values[order], ages, may_idle=True, by_step=n_steps is not None)
+    return IndexTable(
+        values[order],
+        ages,
+        may_idle=True,
+        by_step=n_steps is not None,
+        has_starts=start is not None and not dynamics.fully_observed,
+    )
 
 
 def whittle_bound(dynamics: Dynamics, budget: float) -> float:
@@ -224,7 +240,7 @@ def _whittle_table(
             indices[~indexable] = solver.lagrangian_indices(price())[~indexable]
             n_unindexable += int(np.count_nonzero(~indexable))
         values[arms] = indices.reshape(gain.shape)
-    return IndexTable(values, ages, demand <= budget + 1e-3, n_unindexable)
+    return IndexTable(values, ages, demand <= budget + 1e-3, n_unindexable, has_starts=dynamics.has_starts)
 
 
 def _price(dynamics: Dynamics, ages: Array, budget: float, bias: _Bias = _NO_BIAS) -> float:

@@ -125,3 +125,45 @@ def test_a_comparison_takes_costs_and_a_discount():
     )
     env = gym.make("RMAB-TwoProcess-v0", n_arms=8)
     assert summary["discounted_bound"] == rmab_agents.upper_bound(env, 0.9, horizon=10)
+
+
+@pytest.mark.parametrize("name", ["RMAB-CRE-v0", "RMAB-v0"])
+def test_rb_stein_learns_from_given_starts_and_plans_for_them(name, tmp_path):
+    sticky = [[0.98, 0.02], [0.02, 0.98]]
+    arms = {"transitions": sticky if "CRE" in name else [sticky, [[0.9, 0.1], [0.8, 0.2]]], "unlabeled_prob": 0}
+    env = gym.make(name, **arms, n_arms=6, budget=2, horizon=4)
+    agent, start = RBStein(env, seed=0), [0, 1, 0, 0, 1, 0]
+    for episode in range(30):
+        obs = env.reset(seed=episode, options={"start": start})[0]
+        for _ in range(4):
+            following, reward, *_ = env.step(action := agent.predict(obs)[0])
+            agent.observe(obs, action, reward, following)
+            obs = following
+    assert agent.posterior(n_ages=1).passive.mean[:, 0, 1].mean() < 0.07
+    assert agent.predict(env.reset(options={"start": start})[0], deterministic=True)[0].tolist() == start
+    agent.save(tmp_path / "agent.npz")
+    assert RBStein.load(tmp_path / "agent.npz", gym.make(name, **arms, n_arms=6, budget=2)).learn(2).num_timesteps == 2
+
+
+def test_random_contact_spends_on_what_it_can_afford():
+    env = gym.make("RMAB-TwoProcess-v0", n_arms=6, costs=[0, 1, 9], budget=5)
+    assert {step[1].sum() for step in record(RandomAgent(env, seed=0), env, 5)} == {5}
+
+
+def test_a_class_gets_the_discount_and_a_wrappers_start_reaches_the_bound():
+    class Housed(gym.Wrapper):
+        def reset(self, *, seed=None, options=None):
+            return self.env.reset(seed=seed, options={"start": 3})
+
+    env = Housed(gym.make("RMAB-Housing-v0", n_arms=6))
+    result = compare(env, ["lagrange", LagrangeAgent], steps=20, seeds=1, discount=0.5)
+    np.testing.assert_array_equal(*result.rewards.values())
+    assert result.discounted_bound == rmab_agents.upper_bound(env, 0.5, start=3)
+
+
+def test_a_sweep_over_costs_has_one_set_of_agents_and_resumes(tmp_path):
+    arms = {"transitions": [[[0.9, 0.1], [0.3, 0.7]], [[0.6, 0.4], [0.2, 0.8]]], "rewards": [[0, 1]] * 2, "n_arms": 4}
+    given = {"steps": 2, "seeds": 1, "budget": 2, "sweep": {"costs": [[0, 1], [0, 2]]}, "out": tmp_path} | arms
+    first, second = compare("RMAB-MultiAction-v0", **given).comparisons
+    assert list(first.rewards) == list(second.rewards)
+    assert len(list((tmp_path / "runs").iterdir())) == 2 * len(first.rewards)

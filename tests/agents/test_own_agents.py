@@ -78,3 +78,28 @@ def test_a_mask_is_told_from_the_numbers_of_arms(budget, answer, action):
 
     env = gym.make("RMAB-CRE-v0", n_arms=len(action), budget=budget)
     assert Fixed(env).predict(env.reset()[0])[0].tolist() == action
+
+
+class Noisy(Agent):
+    def __init__(self, env, seed=None, share=0.1):
+        super().__init__(env, seed)
+        self.share = share
+
+    def act(self, observation, deterministic):
+        return getattr(self, "dice", self.rng).permutation(self.n_arms)[: self.budget + 1]
+
+
+def test_a_keyword_given_to_load_replaces_the_saved_attribute(tmp_path):
+    env = gym.make("RMAB-CRE-v0", n_arms=5)
+    Noisy(env, share=0.2).save(tmp_path / "agent.npz")
+    assert [Noisy.load(tmp_path / "agent.npz", env, **given).share for given in ({}, {"share": 0.5})] == [0.2, 0.5]
+
+
+def test_each_run_seeds_an_agents_own_generator_and_notes_what_was_trimmed():
+    env = gym.make("RMAB-CRE-v0", n_arms=5)
+    agent, results = Noisy(env), []
+    for seed in (1, 2):
+        agent.dice = np.random.default_rng(seed)
+        results.append(compare(env, [agent], steps=20, seeds=1))
+    np.testing.assert_array_equal(*(result.rewards["Noisy"] for result in results))
+    assert "in 20 steps it asked for more" in results[0].notes[0]

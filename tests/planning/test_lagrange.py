@@ -1,6 +1,6 @@
 """Several actions, costs, groups, discounts and horizons."""
 
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 
 import gymnasium as gym
@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from helpers import rewards_of
 
-from rmab_agents import LagrangeAgent, WhittleAgent, fair_budgets, upper_bound, whittle_indices
-from rmab_agents.agents.core.selection import knapsack
+from rmab_agents import LagrangeAgent, MyopicAgent, WhittleAgent, fair_budgets, upper_bound, whittle_indices
+from rmab_agents.agents.core.selection import guarded_knapsack, knapsack
+from rmab_agents.planning import lagrange
 from rmab_gym.budget import Budget
 
 
@@ -144,3 +145,60 @@ def test_fair_budgets_serve_the_small_group():
     assert (nash["c"], nash["d"], nash["e"], sum(nash.values())) == (2, 0, 0, 20)
     assert maximin["c"] == 3  # the least that lifts it past 0.4
     assert upper_bound(gym.make("RMAB-v0", **arms, groups=groups, budget=nash)) > 0.95 * upper_bound(env)
+
+
+def test_a_bound_holds_for_arms_that_take_longer_to_mix_than_there_are_ages():
+    """Left alone, an arm is in the paying state after t steps with chance 1 − 0.999^t."""
+    arms = {"transitions": [[[0.999, 0.001], [0, 1]], [[1, 0], [1, 0]]], "rewards": [[0, 1], [0, 0]], "n_arms": 10}
+    env, paying = gym.make("RMAB-v0", **arms, budget=1), 10 * (1 - 0.999 ** np.arange(30_000))
+    assert upper_bound(env, horizon=700) == pytest.approx(paying[:700].sum())
+    assert upper_bound(env, discount=0.999) == pytest.approx(paying @ 0.999 ** np.arange(30_000))
+    assert upper_bound(gym.make("RMAB-MultiAction-v0", **arms, costs=[0, 2], budget=2)) == pytest.approx(10, rel=2e-3)
+
+
+def test_a_bound_only_rises_when_there_is_room_for_fewer_ages(monkeypatch):
+    env = gym.make("RMAB-CRE-v0", family="growth", n_arms=12, budget=1)
+    exact = upper_bound(env, discount=0.9)
+    monkeypatch.setattr(lagrange, "_MOST_AGES", 4)
+    assert exact < upper_bound(env, discount=0.9) < 1.5 * exact
+
+
+def test_a_long_run_bound_heeds_a_start_that_is_never_left():
+    env = gym.make("RMAB-v0", transitions=[np.eye(2)] * 2, rewards=[[0, 1]] * 2, n_arms=4, observability="full")
+    assert (upper_bound(env), upper_bound(env, start=1)) == pytest.approx((0, 4))
+
+
+@pytest.mark.parametrize(
+    "kind", [LagrangeAgent, MyopicAgent, WhittleAgent, MyopicAgent, partial(LagrangeAgent, horizon=1)]
+)
+def test_a_planner_knows_a_hidden_arms_given_start(kind):
+    """A contact flips the state, so an arm that had just been contacted in state 1 would pay nothing."""
+    env = gym.make(
+        "RMAB-v0",
+        transitions=[[[0.9, 0.1], [0.1, 0.9]], [[0, 1], [1, 0]]],
+        rewards=[[0, 0], [0, 9]],
+        n_arms=4,
+        budget=2,
+    )
+    agent = kind(env)
+    for start in ([1, 1, 0, 0], [0, 1, 0, 1]):
+        assert agent.predict(env.reset(options={"start": start})[0])[0].tolist() == start
+
+
+def test_a_plan_for_a_horizon_warns_in_another_env():
+    other = tiny(0)
+    other.reset()
+    with pytest.warns(RuntimeWarning, match="time from its own env"):
+        LagrangeAgent(tiny(0), horizon=3).predict(other.step([0, 0, 0])[0])
+
+
+def test_one_dear_action_beats_a_cheap_one_that_would_block_it():
+    gains, costs = np.array([[0, 1.1], [0, 10], [0, 3], [0, 3]]), np.array([[0, 1], [0, 10], [0, 1], [0, 1]])
+    budget = Budget.of({"a": 10, "b": 2}, 4, list("aabb"), costs)
+    assert guarded_knapsack(gains, np.zeros(4), budget).tolist() == [0, 1, 1, 1]
+
+
+@pytest.mark.parametrize(("costs", "budget", "shares"), [([0, 5, 10], 10, [0, 5, 5]), ([0, 0.1, 0.3], 0.9, [0.3] * 3)])
+def test_fair_budgets_come_in_units_that_buy_something(costs, budget, shares):
+    env = gym.make("RMAB-TwoProcess-v0", n_arms=12, costs=costs, budget=budget)
+    assert sorted(fair_budgets(env, list("abc") * 4, "nash").values()) == shares

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from rmab_agents.agents.core.saving import Saveable
-from rmab_agents.agents.core.selection import check_max_age, choose_in, knapsack
+from rmab_agents.agents.core.selection import check_max_age, choose_in, guarded_knapsack, knapsack
 from rmab_gym.checks import Array
 from rmab_gym.simulator import Observation
 
@@ -62,10 +62,11 @@ class IndexAgent(Agent):
             return np.concatenate(
                 [choose_in(group, indices, ages, luck, self.max_age, may_idle) for group in self.allowance.groups]
             )
-        if indices.ndim == 1:
-            is_cheapest = np.eye(costs.shape[1])[1 + costs[:, 1:].argmin(axis=1)]
-            indices = (1 + np.lexsort((luck, ages, indices)).argsort())[:, None] * np.maximum(costs, 1e-9) * is_cheapest
-        return knapsack(indices, luck, self.allowance)
+        if indices.ndim > 1:
+            return guarded_knapsack(indices, luck, self.allowance)
+        is_cheapest = np.eye(costs.shape[1])[1 + costs[:, 1:].argmin(axis=1)]
+        turns = 1 + np.lexsort((luck, ages, indices)).argsort()
+        return knapsack(turns[:, None] * np.maximum(costs, 1e-9) * is_cheapest, luck, self.allowance)
 
     def _keywords(self) -> dict[str, Any]:
         return super()._keywords() | {"max_age": self.max_age}

@@ -2,6 +2,9 @@
 
 import warnings
 from abc import abstractmethod
+from typing import Any
+
+import numpy as np
 
 from rmab_agents.agents.core.base import IndexAgent
 from rmab_agents.planning.planner import IndexTable
@@ -51,10 +54,35 @@ class PlannedAgent(IndexAgent):
                 warnings.warn(text, RuntimeWarning, stacklevel=2)
             else:
                 self._kept_warnings.append(text)
-        origin = observation["last_state"] if table.values.shape[1] > 1 else 0
-        if table.values.shape[1] > self.n_states:
+        inner: Any = self.env.unwrapped
+        n_heads, age = table.values.shape[1] - self.n_states * table.has_starts, self._ages(observation)
+        origin = observation["last_state"] if n_heads > 1 else 0
+        if n_heads > self.n_states:
             origin = origin + self.n_states * (observation["last_action"] - 1)
-        indices = table.look_up(origin, observation["age"])
-        if table.by_step:  # no observation tells the time
-            indices = indices.take(getattr(self.env.unwrapped, "n_steps", 0), axis=-1, mode="clip")
+        if table.has_starts and inner.is_at(observation):
+            origin = np.where(age == inner.n_steps, n_heads + inner.start, origin)
+        indices = table.look_up(origin, age)
+        if table.by_step:
+            indices = indices.take(self._step_of(observation), axis=-1, mode="clip")
         return indices, table.may_idle
+
+    def _ages(self, observation: Observation) -> Array:
+        return observation["age"]
+
+    @property
+    def _start(self) -> Array | None:
+        """The first states of this episode of its own env, if `reset` was given them."""
+        return getattr(self.env.unwrapped, "start", None)
+
+    def _step_of(self, observation: Observation) -> int:
+        """No observation tells the time, so it is read from the agent's own env."""
+        inner: Any = self.env.unwrapped
+        if inner.is_at(observation):
+            return int(inner.n_steps)
+        warnings.warn(
+            f"with a horizon, {type(self).__name__} takes the time from its own env, and this observation is another's,"
+            " so the oldest age stands in for it; evaluate it on agent.get_env(), or call set_env first",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return int(observation["age"].max())

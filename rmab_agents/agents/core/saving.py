@@ -103,7 +103,7 @@ class Saveable(Trainable):
             _require_same(path, facts["problem"], agent._description())
             agent._restore(arrays, changed)
             if own := {name.removeprefix(_OWN): value for name, value in arrays.items() if name.startswith(_OWN)}:
-                agent.set_state(own)
+                agent.set_state(own | {name: np.asarray(keywords[name]) for name in own.keys() & keywords.keys()})
             agent.num_timesteps = facts["num_timesteps"]
             agent._recorder.total, agent._recorder.regret = facts["totals"]
             agent.rng.bit_generator.state = facts["rng"]

@@ -56,6 +56,23 @@ def knapsack(gains: Array, luck: Array, allowance: Budget) -> Array:
     return actions
 
 
+def guarded_knapsack(gains: Array, luck: Array, allowance: Budget) -> Array:
+    """`knapsack`, but a group whose best single action gains more than all of that starts from it instead.
+
+    So a group gains at least half of the most that it could.
+    """
+    assert allowance.costs is not None
+    actions, arms, group = knapsack(gains, luck, allowance), np.arange(len(gains)), allowance.group
+    alone = np.where(allowance.costs <= allowance.limits[group, None] * SLACK, gains, 0)
+    beats = alone.max(axis=1) > np.bincount(group, gains[arms, actions])[group] * SLACK
+    if not beats.any():
+        return actions
+    ranked = np.flatnonzero(beats)[np.argsort(-alone.max(axis=1)[beats])]
+    best, first = ranked[np.unique(group[ranked], return_index=True)[1]], gains.astype(float)
+    first[best, alone[best].argmax(axis=1)] = np.finfo(float).max ** 0.5
+    return knapsack(first, luck, allowance)
+
+
 @compiled
 def _upgrade(gains: Array, costs: Array, group: Array, left: Array) -> Array:
     """Greedily make the change of action that gains most for what it adds to the cost, of those that still fit."""

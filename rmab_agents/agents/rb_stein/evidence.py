@@ -56,7 +56,8 @@ class Evidence:
         self.attempts += attempts
         self.steps[0] = attempts[:, 0].sum() // self.budget
 
-    def add(self, before: Observation, tried: Array, after: Observation, period: int) -> None:
+    def add(self, before: Observation, tried: Array, after: Observation, period: int, first: Array | None) -> None:
+        """`first`, `[arms]`, has the given first states of arms not yet reached in this episode, and −1 for others."""
         is_reached = after["age"] == 0
         reached = np.flatnonzero(is_reached)
         last_state = before.get("last_state", self.last_state).astype(np.int64)
@@ -75,6 +76,9 @@ class Evidence:
         else:
             since_known = self.since_known(before["age"])[reached].astype(np.int64) + extra
             last_action = before["last_action"][reached] if "last_action" in before else True
+            if first is not None:  # as if each had been looked at a step later
+                last_state, is_first = np.where(first < 0, last_state, first), first[reached] >= 0
+                since_known, last_action = since_known - is_first, last_action * ~is_first
             records = self._layout.records(reached, last_state[reached], since_known, state[reached], last_action)
         self.pending.append(np.column_stack([records, np.full(len(records), period)])[records[:, 2] >= 0])
         # Over budget, a dropped contact would look like a failed one.

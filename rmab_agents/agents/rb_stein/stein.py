@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import gymnasium as gym
@@ -78,9 +78,13 @@ class RBStein(PlannedAgent):
             # An episode starts at the start of a cycle.
             self._clock[0] = self._clock[1] + round(np.ceil((self._clock[0] - self._clock[1]) / season) * season)
         self._clock[0] += 1
+        inner: Any = self.env.unwrapped
+        first = None
+        if self._has_starts and inner.is_at(next_obs):
+            first = np.where(before["age"] == inner.n_steps - 1, inner.start, -1)
         for start, tried, end in steps:
             states = self._evidence.last_state
-            self._evidence.add(start, tried, end, period=self._clock[0] - 1)
+            self._evidence.add(start, tried, end, period=self._clock[0] - 1, first=first)
             self._n_observed += 1
             if self._is_update_due():
                 self._update()
@@ -107,9 +111,11 @@ class RBStein(PlannedAgent):
                 rules,
                 str(settings.policy),
                 settings.horizon if settings.policy != "myopic" else None,
+                None if callable(settings.policy) else self._start,
                 rough=True,
             )
             return
+        dynamics = replace(dynamics, has_starts=self._plans_for_starts)
         draw = self.rng.integers(settings.n_particles, size=self.n_arms) if settings.draws else None
         lasts_a_step = self._learner.is_fleeting and settings.update_every in (None, 1) and settings.episodes == "fixed"
         ages, bonus = rough_ages(dynamics, self.budget, settings.policy, lasts_a_step), settings.bonus_in_force
@@ -195,10 +201,21 @@ class RBStein(PlannedAgent):
 
     def _table(self) -> IndexTable:
         self._follow_env()
+        if self._plan.has_starts != self._plans_for_starts:
+            self._make_plan()
         return self._plan
 
-    def _indices(self, observation: Observation) -> tuple[Array, bool]:
-        return super()._indices(observation | {"age": self._evidence.since_known(observation["age"])})
+    def _ages(self, observation: Observation) -> Array:
+        return self._evidence.since_known(observation["age"])
+
+    @property
+    def _has_starts(self) -> bool:
+        return self._start is not None and not self._fully_observed
+
+    @property
+    def _plans_for_starts(self) -> bool:
+        """A user's policy is promised the usual origins."""
+        return self._has_starts and not callable(self.settings.policy)
 
     # New arms, and other envs.
 
@@ -245,6 +262,7 @@ class RBStein(PlannedAgent):
         plan = self._table()
         counters = np.array([self._n_observed, self._has_news, plan.may_idle, plan.n_unindexable])
         own = {"clock": self._clock, "rewards": self._rewards, "indices": plan.values, "ages": plan.ages}
+        own |= {"has_starts": np.ones(1)} if plan.has_starts else {}
         parts = self._evidence.state() | self._episodes.state() | self._learner.state()
         return super()._state() | parts | own | {"counters": counters}
 
@@ -264,10 +282,15 @@ class RBStein(PlannedAgent):
         self._learner.restore(arrays)
         self._make_plan()
         self._n_observed, has_news, may_idle, n_unindexable = storage.entry(arrays, "counters", (4,)).tolist()
-        if not changed & vars(self.settings).keys() and np.array_equal(arrays["rewards"], self._rewards):
+        is_alike = (
+            np.array_equal(arrays["rewards"], self._rewards) and ("has_starts" in arrays) == self._plan.has_starts
+        )
+        if is_alike and not changed & vars(self.settings).keys():
             ages = storage.entry(arrays, "ages", (None,))
             indices = storage.entry(
                 arrays, "indices", (*self._plan.values.shape[:2], len(ages), *self._plan.values.shape[3:])
             )
-            self._plan = IndexTable(indices, ages, bool(may_idle), n_unindexable, self._plan.by_step)
+            self._plan = replace(
+                self._plan, values=indices, ages=ages, may_idle=bool(may_idle), n_unindexable=n_unindexable
+            )
             self._has_news = bool(has_news)
