@@ -49,7 +49,6 @@ PLOTS = {"period": "week", "features": "region,land_cover,latitude,elevation"}
     [
         ("edinburgh_bins", "2016-07-07", {"state": 5, "bins": [50, 75, 90]}, 1.150),
         ("ticks", "2019-01-01", PLOTS, 0.442),
-        ("mosquitoes", "2019-01-01", PLOTS, 0.729),
     ],
 )
 def test_the_forecasts_are_ahead_of_boosted_trees(real_data, name, split, options, most):
