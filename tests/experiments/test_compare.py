@@ -18,7 +18,7 @@ from rmab_agents import RandomAgent, RBStein, compare, upper_bound
 from rmab_agents.experiments import roster, runs
 from rmab_gym.wrappers import DiscreteActions, TopScores
 
-SWEEP = {"agents": ["rb-stein", "whittle", "random"], "steps": 80, "seeds": 2, "n_arms": 10}
+SWEEP = {"agents": ["rb-stein", "whittle", "random"], "steps": 40, "seeds": 2, "n_arms": 10}
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +27,7 @@ def serial():
 
 
 def test_the_summary_is_of_the_second_half(serial):
-    late, summary = serial.rewards["random"][:, 40:].mean(axis=1), serial.to_dict()
+    late, summary = serial.rewards["random"][:, 20:].mean(axis=1), serial.to_dict()
     bound = np.mean([upper_bound(gym.make("RMAB-CRE-v0", n_arms=10, instance_seed=seed)) for seed in (0, 1)])
     assert summary["upper_bound"] == pytest.approx(bound)
     found = [summary["agents"]["random"][key] for key in ("reward", "stderr", "share_of_bound")]

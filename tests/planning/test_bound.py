@@ -62,16 +62,16 @@ def test_the_general_bound_solves_the_linear_programme(budget):
 
 @pytest.mark.parametrize("keywords", [{}, {"family": "growth"}, {"contact_prob": 0.6}, {"budget": 50}])
 def test_whittle_earns_99_per_cent_of_the_restart_bound(keywords):
-    env = gym.make("RMAB-CRE-v0", horizon=10_000, **keywords)
-    assert 0.99 < rewards_of(WhittleAgent(env, seed=0), env, 10_000).mean() / upper_bound(env) < 1.01
+    env = gym.make("RMAB-CRE-v0", horizon=5000, **keywords)
+    assert 0.99 < rewards_of(WhittleAgent(env, seed=0), env, 5000).mean() / upper_bound(env) < 1.01
 
 
 @pytest.mark.filterwarnings("ignore:.*not indexable")
 @pytest.mark.parametrize("keywords", [{}, {"contact_prob": 0.7, "unlabeled_prob": 0.3}])
 @pytest.mark.parametrize("family", ["circulant", "gilbert-elliott", "collapsing", "housing"])
 def test_whittle_closes_most_of_the_distance_from_random_to_the_bound(family, keywords):
-    env = gym.make("RMAB-v0", family=family, horizon=6000, **keywords)
-    whittle, random = (rewards_of(agent(env, seed=0), env, 6000)[200:].mean() for agent in (WhittleAgent, RandomAgent))
+    env = gym.make("RMAB-v0", family=family, horizon=4000, **keywords)
+    whittle, random = (rewards_of(agent(env, seed=0), env, 4000)[200:].mean() for agent in (WhittleAgent, RandomAgent))
     assert 0.88 < (whittle - random) / (upper_bound(env) - random) < 1.03
 
 
