@@ -92,8 +92,8 @@ class Settings:
             checks.whole_number("n_states", n_states or (4 if self.n_states is None else self.n_states), 2),
         )
 
-    def _own_transitions(self, transitions: ArrayLike, actions: tuple[int, ...]) -> Array:
-        """The user's matrices as `[arms, *actions, states, states]`."""
+    def _own_transitions(self, transitions: ArrayLike, actions: tuple[int, ...], costs: Any = None) -> Array:
+        """The user's matrices as `[arms, *actions, states, states]`. If shared, rewards or costs may count the arms."""
         array = checks.finite_array("transitions", transitions)
         one_arm = (*actions, *array.shape[-1:] * 2)
         if array.ndim < 2 or array.size == 0 or one_arm not in (array.shape, array.shape[1:]):
@@ -101,6 +101,9 @@ class Settings:
             raise ValueError(f"transitions has shape {list(array.shape)}; expected [{form}] or [arms, {form}]")
         n_arms, _ = self._sizes(array.shape[-1])
         if array.shape == one_arm:
+            for name, given, ndim in (("costs", costs, 2), ("rewards", self.rewards, len(one_arm))):
+                if self.n_arms is None and given is not None and checks.finite_array(name, given).ndim == ndim:
+                    n_arms = max(1, np.shape(given)[0])
             return np.broadcast_to(array, (n_arms, *one_arm))
         if self.n_arms not in (None, len(array)):
             raise ValueError(f"transitions holds {len(array)} arms, not n_arms={self.n_arms}; leave n_arms out")
@@ -200,7 +203,7 @@ class MultiActionSettings(BanditSettings):
                     f"transitions has shape {list(shape)}; expected [actions, states, states], or that for each"
                     " arm, with at least 2 actions"
                 )
-            every = self._own_transitions(self.transitions, shape[-3:-2])
+            every = self._own_transitions(self.transitions, shape[-3:-2], self.costs)
         arms = Arms(
             every[:, 0], every[:, 1:], rewards if self.rewards is None else checks.finite_array("rewards", self.rewards)
         )

@@ -223,3 +223,17 @@ def test_the_vector_env_resets_as_gymnasiums_own_does(mode):
         np.testing.assert_equal(*(list(one.pop("final_obs", ())) for one in (info, wanted)))
         np.testing.assert_equal((obs, ended, info), (expected, should_end, wanted))
     assert ours.metadata["autoreset_mode"] is mode
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords"),
+    [
+        ("CRE", {"transitions": STAY, "rewards": [[0, 1]] * 5}),
+        ("MultiAction", {"transitions": [STAY] * 3, "rewards": [[[0, 1]] * 3] * 5, "costs": [0, 1, 2]}),
+        ("MultiAction", {"transitions": [STAY] * 3, "rewards": [[0, 1]] * 3, "costs": [[0, 1, 2]] * 5}),
+    ],
+)
+def test_rewards_or_costs_for_each_arm_count_the_arms(name, keywords):
+    assert gym.make(f"RMAB-{name}-v0", **keywords).action_space.shape == (5,)
+    with pytest.raises(ValueError, match="each of the 4 arms"):
+        gym.make(f"RMAB-{name}-v0", n_arms=4, **keywords)
