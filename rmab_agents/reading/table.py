@@ -190,9 +190,12 @@ class Table:
     def refuse_spilled_rows(self) -> None:
         if self.n_spilled.any():
             row = int(np.argmax(self.n_spilled > 0))
+            # Row names, as R writes them, cannot be told from a stray delimiter in every row.
+            is_usual = np.median(self.n_spilled) > 0
+            or_name = ", or if each row starts with a row name, name that column too" if is_usual else ""
             raise RowError(
                 f"{self.where(row)} has {self.n_spilled[row]} cells, more than the header has; put quotation marks"
-                f" around any cell that holds {self.delimiter!r}",
+                f" around any cell that holds {self.delimiter!r}{or_name}",
                 rows=self.n_spilled > 0,
             )
 

@@ -246,6 +246,11 @@ def test_a_header_may_leave_the_index_unnamed(load, title, index):
     assert entries(load(title + frame.to_csv())) == expected()
 
 
+def test_row_names_that_the_header_leaves_out_are_named_as_a_cause(load):
+    with pytest.raises(ValueError, match="starts with a row name"):
+        load(pd.DataFrame(ROWS, columns=HEADER).to_csv(index_label=False))
+
+
 @pytest.mark.parametrize("wide", [False, True])
 def test_a_lookup_sheet_is_left_out_with_a_note(load, wide):
     def sheet(rows):
