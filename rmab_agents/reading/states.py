@@ -16,7 +16,7 @@ MAX_STATES = 20
 UNLABELED = -1
 
 _LIMIT = re.compile(r"(<=|>=|[<>≤≥]) ?(?=[-+−.,]?\d)")
-_CODE = re.compile(r"-9|-?(9+[5-9]|88+|77+)(\.9+)?")
+_CODE = re.compile(r"-9|-?(9+[5-9]|88+|77+|99+\.9+)")
 _NOTHING = {"", "-1", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _NO_AND_YES = (["no", "yes"], ["false", "true"], ["n", "y"])
 _ANSWERS = {word: bool(yes) for pair in (*_NO_AND_YES, "01", "ft") for yes, word in enumerate(pair)}

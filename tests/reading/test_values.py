@@ -120,6 +120,8 @@ def test_the_keywords_are_listed_and_checked():
         ([3, 500, 41, -99], "'-99'"),
         ([3, 500, 41, 8888, 9998], "'8888', '9998'"),
         ([40, 650, 999, 999, 999], "'999'"),
+        ([0, 4.5, 10, 999.9], "'999.9'"),
+        ([0, 4.5, 10, 98.9], None),
         ([0, 50, 75, 99], None),
         ([20, 700, 999], None),
     ],
@@ -135,7 +137,7 @@ def test_a_code_among_measurements_is_named(load, values, code, flag):
     assert [text.startswith(code) and "--missing" in text and "--closed" in text for text in warnings] == [True] * bool(
         code
     )
-    assert not load(series(values), missing="999,99,-99,8888", closed=9998, **options).warnings
+    assert not load(series(values), missing="999,99,-99,8888,999.9", closed=9998, **options).warnings
 
 
 @pytest.mark.parametrize(("encoding", "name"), [("cp1254", "Yılmaz"), ("cp1250", "Dvořák"), ("cp1254", "Doğan")])
