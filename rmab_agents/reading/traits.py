@@ -18,12 +18,12 @@ from rmab_gym.checks import Array
 #: What a roster says is known from the start.
 ALWAYS = -np.inf
 _CURRENCY = re.compile(r"^[$€£¥] ?| ?[$€£¥]$")
-_FIELDS = ["arm", "feature", "text", "number", "since"]
+_FIELDS = {"arm": object, "feature": object, "text": object, "number": float, "since": float}
 
 
 def no_traits() -> pd.DataFrame:
     """A row for each arm and feature with a value: its text, its number or NaN, and the period it was first given."""
-    return pd.DataFrame(columns=_FIELDS).astype({"number": float, "since": float})
+    return pd.DataFrame({name: np.empty(0, kind) for name, kind in _FIELDS.items()})
 
 
 def read_traits(table: Table, names: Sequence[str], ids: Column, periods: Array, decimal: str | None) -> pd.DataFrame:
