@@ -22,7 +22,7 @@ def test_the_published_agent_beats_round_robin_on_the_default_env():
 
 
 def test_the_default_nears_the_bound_where_the_published_agent_does_not():
-    agents = compare("growth", ["rb-stein", "rb-stein-paper"], seeds=1, unlabeled_prob=0).to_dict()["agents"]
+    agents = compare("growth", ["rb-stein", "rb-stein-paper"], seeds=2, unlabeled_prob=0).to_dict()["agents"]
     assert agents["rb-stein"]["share_of_bound"] > 0.95 > agents["rb-stein-paper"]["share_of_bound"]
 
 

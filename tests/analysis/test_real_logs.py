@@ -41,9 +41,19 @@ def test_mvad_is_recovered_from_a_fifth_of_its_rows(real_data):
     np.testing.assert_allclose(model.passive, full, atol=0.05)
 
 
-def test_the_forecasts_of_the_bins_are_ahead_of_boosted_trees(real_data):
-    result = backtest(real_data / "edinburgh_bins.csv", "2016-07-07", contact="learned", state=5, bins=[50, 75, 90])
-    assert result.log_loss["model"] <= 1.150
+PLOTS = {"period": "week", "features": "region,land_cover,latitude,elevation"}
+
+
+@pytest.mark.parametrize(
+    ("name", "split", "options", "most"),
+    [
+        ("edinburgh_bins", "2016-07-07", {"state": 5, "bins": [50, 75, 90]}, 1.150),
+        ("ticks", "2019-01-01", PLOTS, 0.442),
+    ],
+)
+def test_the_forecasts_are_ahead_of_boosted_trees(real_data, name, split, options, most):
+    result = backtest(real_data / f"{name}.csv", split, contact="learned", **options)
+    assert result.log_loss["model"] <= most
     assert result.verdict == "useful"
 
 
