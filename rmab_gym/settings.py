@@ -17,6 +17,14 @@ from rmab_gym.problem import CONTACTS, Problem, has_structure
 _INSTANCE_STREAM = 0x1257
 
 
+def _arms_in(name: str, value: ArrayLike | None, ndim: int) -> int:
+    """How many arms `value` is given for, which takes `ndim` axes; 0 if it is shared or absent."""
+    if value is None:
+        return 0
+    array = checks.finite_array(name, value)
+    return len(array) if array.ndim == ndim else 0
+
+
 @dataclass(frozen=True, eq=False)
 class Settings:
     """The keywords that every env takes."""
@@ -101,9 +109,8 @@ class Settings:
             raise ValueError(f"transitions has shape {list(array.shape)}; expected [{form}] or [arms, {form}]")
         n_arms, _ = self._sizes(array.shape[-1])
         if array.shape == one_arm:
-            for name, given, ndim in (("costs", costs, 2), ("rewards", self.rewards, len(one_arm))):
-                if self.n_arms is None and given is not None and checks.finite_array(name, given).ndim == ndim:
-                    n_arms = max(1, np.shape(given)[0])
+            if self.n_arms is None:
+                n_arms = _arms_in("rewards", self.rewards, len(one_arm)) or _arms_in("costs", costs, 2) or n_arms
             return np.broadcast_to(array, (n_arms, *one_arm))
         if self.n_arms not in (None, len(array)):
             raise ValueError(f"transitions holds {len(array)} arms, not n_arms={self.n_arms}; leave n_arms out")
