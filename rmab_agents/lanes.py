@@ -6,10 +6,8 @@ Written with these operations, every multiply-add serves `LANES` of them at once
 
 import math
 import operator
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -17,8 +15,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from rmab_gym.checks import Array
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -134,11 +130,3 @@ _operator(operator.add, "fadd")
 _operator(operator.sub, "fsub")
 _operator(operator.mul, "fmul")
 _operator(operator.truediv, "fdiv")
-
-
-def compiled(function: _Function) -> _Function:
-    """`numba.njit`, with the result kept on disk if there is anywhere to write it."""
-    try:
-        return numba.njit(cache=True, nogil=True)(function)
-    except RuntimeError:
-        return numba.njit(nogil=True)(function)

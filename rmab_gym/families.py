@@ -9,7 +9,7 @@ import numpy as np
 from rmab_gym.checks import Array
 
 
-class Arms(NamedTuple):
+class DrawnArms(NamedTuple):
     """P0 `[arms, states, states]`, with P1 and rewards `[2, states]`, either shared or per arm."""
 
     passive: Array
@@ -18,20 +18,20 @@ class Arms(NamedTuple):
 
 
 class Family(NamedTuple):
-    draw: Callable[[np.random.Generator, int, int], Arms]
+    draw: Callable[[np.random.Generator, int, int], DrawnArms]
     n_states: int | None = None
     observability: str = "activated"
     budget_share: Fraction = Fraction(1, 5)
 
 
-def restarting(passive: Array) -> Arms:
+def restarting(passive: Array) -> DrawnArms:
     """The paper's contact: it pays (state + 1)² and sends the arm to state 0."""
     n_states = passive.shape[-1]
     to_zero = np.eye(n_states)[np.zeros(n_states, dtype=int)]
-    return Arms(passive, to_zero, np.stack([np.zeros(n_states), np.arange(1.0, n_states + 1) ** 2]))
+    return DrawnArms(passive, to_zero, np.stack([np.zeros(n_states), np.arange(1.0, n_states + 1) ** 2]))
 
 
-def _symmetric(rng: np.random.Generator, n_arms: int, n_states: int) -> Arms:
+def _symmetric(rng: np.random.Generator, n_arms: int, n_states: int) -> DrawnArms:
     stay = rng.uniform(1 / n_states, 1, (n_arms, 1, 1))
     return restarting(np.where(np.eye(n_states, dtype=bool), stay, (1 - stay) / (n_states - 1)))
 
@@ -40,7 +40,7 @@ def _staying_otherwise(moves: Array) -> Array:
     return moves + np.eye(moves.shape[-1]) * (1 - moves.sum(axis=-1, keepdims=True))
 
 
-def _growth(rng: np.random.Generator, n_arms: int, n_states: int) -> Arms:
+def _growth(rng: np.random.Generator, n_arms: int, n_states: int) -> DrawnArms:
     rise, spoil = rng.beta(1, 6, (n_arms, 1, 1)), rng.beta(1, 12, (n_arms, 1, 1))
     moves = rise * np.eye(n_states, k=1)
     moves[:, 1:, :1] += spoil * (1 - rise)
@@ -53,29 +53,29 @@ def _ladder(up: Array, down: Array, n_states: int) -> Array:
     return _staying_otherwise(moves)
 
 
-def _circulant(rng: np.random.Generator, n_arms: int, n_states: int) -> Arms:
+def _circulant(rng: np.random.Generator, n_arms: int, n_states: int) -> DrawnArms:
     down = (np.eye(4) + np.roll(np.eye(4), -1, axis=1)) / 2
-    return Arms(np.tile(down, (n_arms, 1, 1)), down.T, np.array([[-1.0, 0, 0, 1]] * 2))
+    return DrawnArms(np.tile(down, (n_arms, 1, 1)), down.T, np.array([[-1.0, 0, 0, 1]] * 2))
 
 
-def _gilbert_elliott(rng: np.random.Generator, n_arms: int, n_states: int) -> Arms:
+def _gilbert_elliott(rng: np.random.Generator, n_arms: int, n_states: int) -> DrawnArms:
     channel = _ladder(rng.uniform(0.05, 0.4, n_arms), rng.uniform(0.05, 0.4, n_arms), 2)
-    return Arms(channel, channel, np.array([[0.0, 0], [0, 1]]))
+    return DrawnArms(channel, channel, np.array([[0.0, 0], [0, 1]]))
 
 
-def _collapsing(rng: np.random.Generator, n_arms: int, n_states: int) -> Arms:
+def _collapsing(rng: np.random.Generator, n_arms: int, n_states: int) -> DrawnArms:
     recover, lapse = rng.uniform(0.02, 0.15, n_arms), rng.uniform(0.05, 0.35, n_arms)
     helped = _ladder(recover + rng.uniform(0.05, 0.6, n_arms), lapse * rng.uniform(0.1, 0.9, n_arms), 2)
-    return Arms(_ladder(recover, lapse, 2), helped, np.array([[0.0, 1]] * 2))
+    return DrawnArms(_ladder(recover, lapse, 2), helped, np.array([[0.0, 1]] * 2))
 
 
-def _housing(rng: np.random.Generator, n_arms: int, n_states: int) -> Arms:
+def _housing(rng: np.random.Generator, n_arms: int, n_states: int) -> DrawnArms:
     climb, slip = rng.uniform(0.01, 0.05, n_arms), rng.uniform(0.04, 0.16, n_arms)
     helped = _ladder(climb + rng.uniform(0.05, 0.6, n_arms), slip / 2, 4)
-    return Arms(_ladder(climb, slip, 4), helped, np.array([[0.0, 1, 2, 3]] * 2))
+    return DrawnArms(_ladder(climb, slip, 4), helped, np.array([[0.0, 1, 2, 3]] * 2))
 
 
-def _three_state(rng: np.random.Generator, n_arms: int, n_states: int) -> Arms:
+def _three_state(rng: np.random.Generator, n_arms: int, n_states: int) -> DrawnArms:
     passive = [
         [0.02232142, 0.10229283, 0.87538575],
         [0.03426605, 0.17175704, 0.79397691],
@@ -87,7 +87,7 @@ def _three_state(rng: np.random.Generator, n_arms: int, n_states: int) -> Arms:
         [0.2526557, 0.27310439, 0.4742399],
     ]
     rewards = [[0.0, 0, 0], [0.37401552, 0.11740814, 0.07866135]]
-    return Arms(np.tile(passive, (n_arms, 1, 1)), np.array(active), np.array(rewards))
+    return DrawnArms(np.tile(passive, (n_arms, 1, 1)), np.array(active), np.array(rewards))
 
 
 def two_process(n_arms: int) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rmab_gym import checks
 from rmab_gym.budget import checked_costs, default_budget
 from rmab_gym.checks import Array
-from rmab_gym.families import FAMILIES, RESTART_FAMILIES, Arms, restarting, two_process
+from rmab_gym.families import FAMILIES, RESTART_FAMILIES, DrawnArms, restarting, two_process
 from rmab_gym.problem import CONTACTS, Problem, has_structure
 
 # Keeps the instance's random stream apart from that of a trajectory with the same seed.
@@ -78,14 +78,14 @@ class Settings:
             contact=contact,
         )
 
-    def _arms(self, rng: np.random.Generator) -> tuple[Arms, str, str]:
+    def _arms(self, rng: np.random.Generator) -> tuple[DrawnArms, str, str]:
         """The arms, their observability and their contact structure."""
         raise NotImplementedError
 
     def _budget(self, n_arms: int) -> Any:
         return default_budget(self._budget_share, n_arms, self.groups) if self.budget is None else self.budget
 
-    def _costs(self, arms: Arms) -> Any:
+    def _costs(self, arms: DrawnArms) -> Any:
         return None
 
     @property
@@ -126,7 +126,7 @@ class RestartSettings(Settings):
 
     shows_last_state = False
 
-    def _arms(self, rng: np.random.Generator) -> tuple[Arms, str, str]:
+    def _arms(self, rng: np.random.Generator) -> tuple[DrawnArms, str, str]:
         family = RESTART_FAMILIES[checks.one_of("family", self.family, RESTART_FAMILIES)]
         if self.transitions is None:
             arms = family.draw(rng, *self._sizes())
@@ -176,7 +176,7 @@ class BanditSettings(Settings):
         given = {name: value for name in ("budget", "groups") if (value := getattr(self, name)) is not None}
         return replace(self.problem, **given) if given else self.problem
 
-    def _arms(self, rng: np.random.Generator) -> tuple[Arms, str, str]:
+    def _arms(self, rng: np.random.Generator) -> tuple[DrawnArms, str, str]:
         family = FAMILIES[checks.one_of("family", self.family, FAMILIES)]
         if self.transitions is None:
             arms, observability = family.draw(rng, *self._sizes(family.n_states)), family.observability
@@ -197,7 +197,7 @@ class MultiActionSettings(BanditSettings):
     family: str = "two-process"
     costs: ArrayLike | None = None
 
-    def _arms(self, rng: np.random.Generator) -> tuple[Arms, str, str]:
+    def _arms(self, rng: np.random.Generator) -> tuple[DrawnArms, str, str]:
         checks.one_of("family", self.family, ["two-process"])
         if self.transitions is None:
             every, rewards, _ = two_process(self._sizes(2)[0])
@@ -211,7 +211,7 @@ class MultiActionSettings(BanditSettings):
                     " arm, with at least 2 actions"
                 )
             every = self._own_transitions(self.transitions, shape[-3:-2], self.costs)
-        arms = Arms(
+        arms = DrawnArms(
             every[:, 0], every[:, 1:], rewards if self.rewards is None else checks.finite_array("rewards", self.rewards)
         )
         observability = self.observability or ("full" if self.transitions is None else "activated")
@@ -220,7 +220,7 @@ class MultiActionSettings(BanditSettings):
         contact = self.contact or next(one for one in CONTACTS if has_structure(one, every[:, 0], every[:, 1]))
         return arms._replace(active=every[:, 1]), observability, contact
 
-    def _costs(self, arms: Arms) -> Any:
+    def _costs(self, arms: DrawnArms) -> Any:
         if arms.active.ndim == 3:
             return None
         n_arms, n_kinds = arms.active.shape[:2]

@@ -1,24 +1,22 @@
 """The warnings of a fit: what the log cannot tell, and where it speaks against the model."""
 
 import shlex
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rmab_agents.analysis.chains import sightings_of
 from rmab_agents.analysis.stocks import SLIP_OPENING, slips
-from rmab_agents.inference.filter.scoring import NINETY, error_of_sum, less_group_means, log_chances
+from rmab_agents.inference.filter.scoring import NINETY, error_of_sum, less_group_means
+from rmab_agents.inference.fit.contact_choice import better_contact
 from rmab_agents.inference.fit.estimator import Estimator
 from rmab_agents.inference.fit.scope import Scope
 from rmab_agents.inference.model.features import Encoding
 from rmab_agents.inference.model.population import Features
-from rmab_agents.inference.model.sightings import Layout, Sightings
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.reading.contact_log import ContactLog
 from rmab_agents.reading.states import UNLABELED
 from rmab_gym.checks import Array
-from rmab_gym.problem import CONTACTS
 
 # The contrast needs the precision of this many sightings on either side, and contact structures as many in all.
 _LEAST_COMPARED, _MOST_COMPARED = 30, 8000
@@ -190,48 +188,10 @@ def of_the_effect(log: ContactLog, effect: Estimate, worth: Array) -> list[str]:
 
 
 def of_the_contact(log: ContactLog, fitted: Estimator) -> list[str]:
-    """Fit each contact structure in the same quick way, and name one that forecasts clearly better."""
-    layouts, chosen = {contact: Layout(len(log.states), contact) for contact in CONTACTS}, fitted.layout.contact
-    seen = {contact: sightings_of(log, layout).thinned(_MOST_COMPARED) for contact, layout in layouts.items()}
-    if len(arm := seen[chosen].arm) < _LEAST_COMPARED:
+    if (found := better_contact(lambda layout: sightings_of(log, layout), fitted)) is None:
         return []
-    fits = {contact: _quick_scores(seen[contact], layout, fitted) for contact, layout in layouts.items()}
-
-    # Of two that do about as well, the simpler is named.
-    best = max(fits, key=lambda contact: fits[contact].mean() - _WORTH_SWITCHING / 2 * (contact == "learned"))
-    gain = _clear_gain(fits[best] - fits[chosen], arm)
-    if gain and chosen == "restart":
-        # The others read each arm's first sighting. In a short log of unlike arms, they would win by that alone.
-        whole = seen[chosen].plus(*_first_sightings(seen["none"], layouts[chosen]))
-        scores = _quick_scores(whole, layouts[chosen], fitted)[whole.ranks()[0] > 0]
-        gain = min(gain, _clear_gain(fits[best] - scores, arm, n_errors=1.0))
-    if not gain:
-        return []
+    (best, gain), chosen = found, fitted.layout.contact
     return [
         f"--contact {best} ({_MEANINGS[best]}) predicts this log clearly better than --contact"
         f" {chosen}, by {gain:.3f} in log loss. Fit again with it, if it describes your work."
     ]
-
-
-def _quick_scores(sightings: Sightings, layout: Layout, fitted: Estimator) -> Array:
-    """The log-probability of each sighting given the earlier ones, less Akaike's allowance for fitting."""
-    n_sightings, cycles = len(sightings.arm), fitted.calendar.cycles
-    scope = replace(fitted.scope, n_particles=32, most_sightings=n_sightings, cycles=cycles, searches=False)
-    estimator = Estimator(layout, fitted.features, scope)
-    sample = estimator.sample(sightings)
-    estimator.fit_sample(sample, iterations=20, quick=True)
-    logs = log_chances(estimator.posterior(sample).track.laws, sightings.state)
-    return logs - layout.n_rows * (layout.n_states - 1) / n_sightings
-
-
-def _clear_gain(gains: Array, arm: Array, n_errors: float = _CLEAR) -> float:
-    """The mean of `gains`, or 0 if it is small or could be chance."""
-    error = error_of_sum(gains - gains.mean(), arm) / len(gains)
-    return float(gains.mean()) if gains.mean() > max(_WORTH_SWITCHING, n_errors * error) else 0.0
-
-
-def _first_sightings(looks: Sightings, restart: Layout) -> tuple[Array, Array]:
-    """The records and periods of the sightings from which each arm's `looks` begin, as if after the usual wait."""
-    arm, state, gap, _, period = looks.take(looks.ranks()[0] == 0)
-    usual_gap = np.full(len(arm), int(np.median(looks.gap)))
-    return restart.records(arm, state, usual_gap, state), period - gap - 1

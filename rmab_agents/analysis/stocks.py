@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from rmab_agents.analysis.fitted import Fitted
-from rmab_agents.inference.stocks.law import SPOILAGE, Collections, Stocks, Track
+from rmab_agents.inference.stocks.law import SPOILAGE, Collections, Stocks, StockTrack
 from rmab_agents.reading.contact_log import ContactLog, Transitions
 from rmab_agents.reading.entries import Entries
 from rmab_gym.checks import Array
@@ -33,7 +33,7 @@ class FittedStocks(Fitted):
         return np.exp(self.weights[:, SPOILAGE])
 
     @cached_property
-    def track(self) -> Track:
+    def track(self) -> StockTrack:
         collections = collections_of(self.log)
         return self.stocks.track(self.features, collections, self.stocks.inflows(self.weights, *collections[:3])[0])
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_agents.lanes import compiled
+from rmab_agents.jit import compiled
 from rmab_agents.planning.walking import mixed_powers, read_along
 from rmab_gym import Problem
 from rmab_gym.checks import Array

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from rmab_agents.planning.beliefs import Dynamics, Forecast, age_grid, forecast, mixing_age
-from rmab_agents.planning.chains import HiddenArms
+from rmab_agents.planning.hidden import HiddenArms
 from rmab_agents.planning.lagrange import PricedArms
 from rmab_agents.planning.relaxation import relax
 from rmab_agents.planning.restart import RestartArms

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rmab_agents.lanes import compiled
+from rmab_agents.jit import compiled
 from rmab_agents.planning.beliefs import Forecast
-from rmab_agents.planning.chains import HiddenArms
+from rmab_agents.planning.hidden import HiddenArms
 from rmab_gym import checks
 from rmab_gym.checks import Array
 

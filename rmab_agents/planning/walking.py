@@ -3,7 +3,8 @@
 import numba
 import numpy as np
 
-from rmab_agents.lanes import LANES, aligned, compiled, fill, load, store
+from rmab_agents.jit import compiled
+from rmab_agents.lanes import LANES, aligned, fill, load, store
 from rmab_gym.checks import Array
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rmab_agents.lanes import compiled
+from rmab_agents.jit import compiled
 from rmab_gym import checks
 from rmab_gym.checks import Array
 

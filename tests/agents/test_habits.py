@@ -11,7 +11,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 from threadpoolctl import ThreadpoolController
 
-from rmab_agents import Agent, RandomAgent, RBStein, WhittleAgent, lanes
+from rmab_agents import Agent, RandomAgent, RBStein, WhittleAgent, jit
 
 
 def small(**keywords):
@@ -75,7 +75,7 @@ def test_code_is_compiled_where_no_cache_can_be_written(monkeypatch):
     monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
     with pytest.raises(RuntimeError):
         numba.njit(cache=True)(double)
-    assert lanes.compiled(double)(4) == 8
+    assert jit.compiled(double)(4) == 8
 
 
 def test_an_agent_is_one_method_whose_answer_is_checked():

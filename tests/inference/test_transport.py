@@ -7,8 +7,8 @@ import pytest
 import torch
 from scipy.special import expit, logit, logsumexp
 
-from rmab_agents.inference.filter.picks import quantile_picks
 from rmab_agents.inference.filter.posterior import Posterior
+from rmab_agents.inference.filter.resampling import resample
 from rmab_agents.inference.filter.running import RunningLikelihood
 from rmab_agents.inference.fit.transport import SHARED_SVGD, transport
 from rmab_agents.inference.model.population import Features, Population
@@ -61,6 +61,6 @@ def test_particles_split_between_two_kinds_and_keep_their_spread_where_nothing_i
 def test_picks_are_the_quantiles_of_each_arms_posterior():
     rng = np.random.default_rng(0)
     values, weights = rng.normal(size=40), rng.dirichlet(np.full(40, 0.3), 5)
-    picks = quantile_picks(weights, values.argsort()[None], 8)
+    picks = resample(weights, values.argsort()[None], 8)
     expected = [np.quantile(values, (np.arange(8) + 0.5) / 8, weights=own, method="inverted_cdf") for own in weights]
     np.testing.assert_array_equal(values[picks], expected)

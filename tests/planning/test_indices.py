@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from rmab_agents import MyopicAgent, NotIndexableError, WhittleAgent, restart_indices, whittle_indices
 from rmab_agents.planning.beliefs import Dynamics, advance, age_grid, forecast
-from rmab_agents.planning.chains import HiddenArms
+from rmab_agents.planning.hidden import HiddenArms
 
 AGES = np.arange(25.0)
 CURVES = {"concave": 5 - 4 * 0.8**AGES, "S-shaped": 5 / (1 + np.exp(8 - AGES)), "peaked": 1 + AGES * np.exp(-AGES / 5)}

@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from rmab_agents.lanes import compiled
+from rmab_agents.jit import compiled
 from rmab_gym import checks
 from rmab_gym.budget import SLACK, Budget, Group
 from rmab_gym.checks import Array

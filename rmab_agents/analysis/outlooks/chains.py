@@ -7,7 +7,7 @@ import scipy.special
 
 from rmab_agents.analysis.chains import FittedChains
 from rmab_agents.analysis.outlooks.base import Outlook
-from rmab_agents.inference.filter.picks import by_worth, quantile_picks
+from rmab_agents.inference.filter.resampling import by_worth, resample
 from rmab_agents.inference.model.calendar import TREND
 from rmab_agents.planning.beliefs import Dynamics, advance, filling
 from rmab_agents.planning.estimates import Estimate
@@ -103,7 +103,7 @@ class ChainOutlook(Outlook):
             chains, weights = self._particles(some), self._weights[some]
             shift, error = (part[some, None] for part in shifts)
             worth = self._worth(some, chains, shift)
-            picks = quantile_picks(weights, worth.argsort(axis=1), _N_PICKS)
+            picks = resample(weights, worth.argsort(axis=1), _N_PICKS)
             picked = np.take_along_axis(chains, picks[..., None, None], axis=1)
             _, lower, upper = Estimate.of(self._worth(some, picked, shift + error * _SCATTER))
             mean = (weights * worth).sum(axis=1)
@@ -114,7 +114,7 @@ class ChainOutlook(Outlook):
         """Equally weighted particles for each distinct kind among `arms`, and each arm's kind."""
         model, sets = self.model, self.model.particle_set[arms]
         order = by_worth(model.prior, model.layout, model.usual_gap, model.action_rewards)
-        picks = quantile_picks(self._weights[arms], order, _N_PICKS)
+        picks = resample(self._weights[arms], order, _N_PICKS)
         traits = np.column_stack([sets, self._shifts()[0][arms], contact_prob, picks])
         _, first, kind = np.unique(traits, axis=0, return_index=True, return_inverse=True)
         chains = model.prior.shifted(model.prior.particles[sets[first, None], picks[first]], traits[first, 1:2])

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 
 from rmab_agents.analysis.fitted import Fitted
-from rmab_agents.lanes import compiled
+from rmab_agents.jit import compiled
 from rmab_agents.reading.states import UNLABELED
 from rmab_gym.checks import Array
 

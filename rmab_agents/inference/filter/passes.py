@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from rmab_agents.lanes import LANES, compiled, fill, load, store, total
+from rmab_agents.jit import compiled
+from rmab_agents.lanes import LANES, fill, load, store, total
 from rmab_gym.checks import Array
 
 # Weights below this would be subnormal after one more sighting, where arithmetic is slow.

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from rmab_agents import storage
-from rmab_agents.inference.filter.picks import by_worth, quantile_picks
 from rmab_agents.inference.filter.posterior import Posterior
+from rmab_agents.inference.filter.resampling import by_worth, resample
 from rmab_agents.inference.filter.scoring import log_chances
 from rmab_agents.inference.fit.estimator import Estimator
 from rmab_agents.inference.fit.scope import Scope
@@ -96,7 +96,7 @@ class PooledLearner:
         """`[arms, n_particles, rows, states]`: the chains to plan on, for sightings in `period` after a usual `gap`."""
         population = self.posterior.population
         order = by_worth(population, self.layout, gap, rewards.mean(axis=0))
-        picks = quantile_picks(self.posterior.weights(period), order, self._settings.n_particles)
+        picks = resample(self.posterior.weights(period), order, self._settings.n_particles)
         shifts, _ = self.posterior.shifts(period, np.full(self._n_arms, gap))
         return population.shifted(population.particles[0, picks], shifts[:, None])
 
@@ -109,7 +109,7 @@ class PooledLearner:
             covariance = self.estimator.mean_covariance(sightings) + spread / max(1, len(np.unique(sightings.arm)))
         error = LogitNormal(np.zeros(population.upward.shape), covariance)
         for arms in batches(np.arange(self._n_arms), max(1, 4096 // population.upward.size)):
-            picks = quantile_picks(weights[arms], np.arange(weights.shape[1])[None], _N_DRAWS)
+            picks = resample(weights[arms], np.arange(weights.shape[1])[None], _N_DRAWS)
             moved = population.particles[0, picks] * error.draw(picks.shape, rng)
             drawn_shifts = rng.normal(shifts[arms, None], shift_errors[arms, None], picks.shape)
             yield arms, population.shifted(moved / moved.sum(axis=-1, keepdims=True), drawn_shifts)

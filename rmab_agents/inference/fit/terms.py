@@ -22,7 +22,7 @@ _SCEPTICISM = 1.5
 _LEAST_CYCLES = 3
 
 
-class Choice(NamedTuple):
+class ChosenTerms(NamedTuple):
     """Each `[columns, channels]`."""
 
     scales: Array
@@ -38,7 +38,7 @@ class Scores(NamedTuple):
     priors: Array  # `[arms, particles]`
 
 
-def choose_calendar(posterior: Posterior, scores: Scores) -> Choice:
+def choose_calendar(posterior: Posterior, scores: Scores) -> ChosenTerms:
     """The trend and the waves that all arms share, as one channel. What befalls all arms in a period counts once."""
     population, (_, _, gap, _, period) = posterior.population, posterior.sightings
     calendar, sizes = population.calendar, scores.information[:, None] + 1e-12
@@ -51,7 +51,7 @@ def choose_calendar(posterior: Posterior, scores: Scores) -> Choice:
     )
 
 
-def choose_features(posterior: Posterior, scores: Scores) -> Choice:
+def choose_features(posterior: Posterior, scores: Scores) -> ChosenTerms:
     """What the features change. The channels are the factors and the calendar's columns, and a cluster is an arm."""
     population, features, (arm, _, gap, _, period) = posterior.population, posterior.features, posterior.sightings
     calendar, n_factors = population.calendar, population.factors.shape[1]
@@ -93,7 +93,7 @@ def _choose(
     terms: tuple[Array, Array],
     open_to: Array,
     dispersion: float,
-) -> Choice:
+) -> ChosenTerms:
     """Take in terms one at a time, the best supported first, each on what those before it left unexplained.
 
     Args:
@@ -126,13 +126,13 @@ def _choose(
         best += step
         residual = residual - curvatures * (design @ step)
     kept = (scales > 0) & (coefficients != 0)
-    return Choice(scales / np.sqrt(dispersion), np.where(kept, coefficients, best), information * dispersion)
+    return ChosenTerms(scales / np.sqrt(dispersion), np.where(kept, coefficients, best), information * dispersion)
 
 
 def _score_variances(scores: Array, sizes: Array) -> Array:
     """The variance of each arm's score, `[arms, channels]`, as a fitted function of the size of its record.
 
-    It grows in proportion at first, and random effects off where an arm's own weights explain what a feature would.
+    It grows in proportion at first, and levels off where an arm's own weights explain what a feature would.
     """
     halfway = np.geomspace(0.1, 100, 7)[:, None, None] * (sizes.mean(axis=0) + 1e-9)
     shapes = (sizes + 1e-3 * sizes.mean(axis=0) + 1e-12) / (sizes + halfway)

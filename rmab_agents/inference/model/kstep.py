@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_agents.inference.model.sightings import Counts
-from rmab_agents.lanes import LANES, aligned, compiled, fill, load, padded, store
+from rmab_agents.jit import compiled
+from rmab_agents.lanes import LANES, aligned, fill, load, padded, store
 from rmab_gym.checks import Array
 
 #: Added to every probability, so that an impossible sighting costs much rather than infinitely much.

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from rmab_agents.inference.samplers.kernels import LEAST_BANDWIDTH
-from rmab_agents.lanes import LANES, compiled, fill, load, root, store
+from rmab_agents.jit import compiled
+from rmab_agents.lanes import LANES, fill, load, root, store
 from rmab_gym.checks import Array
 
 #: RMSprop's share of the old mean square, and what keeps it from dividing by 0.

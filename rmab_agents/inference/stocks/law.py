@@ -16,7 +16,7 @@ import numpy as np
 
 from rmab_agents.inference.model.calendar import CONSTANT, Calendar
 from rmab_agents.inference.model.population import EACH_ARM, EVERYONE, Features
-from rmab_agents.lanes import compiled
+from rmab_agents.jit import compiled
 from rmab_gym.checks import Array
 
 #: The places of log δ and of the calendar's constant among an arm's weights. Its other columns follow.
@@ -51,7 +51,7 @@ class Credibility(NamedTuple):
     memory: float  # the periods in which the sums decay to 1 / e
 
 
-class Track(NamedTuple):
+class StockTrack(NamedTuple):
     """What a pass through the collections leaves."""
 
     forecasts: Array  # `[collections]`, each from the periods before its own
@@ -93,14 +93,14 @@ class Stocks:
         )
         return _inflows(weights, table, arm, period - periods[0], wait)
 
-    def track(self, features: Features, collections: Collections, inflows: Array) -> Track:
+    def track(self, features: Features, collections: Collections, inflows: Array) -> StockTrack:
         arm, period, _, amount = collections
         slots, (strength, memory) = self._slots(features), self._priors
         reach = (
             np.array([np.inf if one.sharers == EACH_ARM else _OUTLIER for one in self.effects]) * self.dispersion**0.5
         )
         forecasts, sums = _track(slots, strength, memory, reach, self.capacity, arm, period, inflows, amount)
-        return Track(self.balance * forecasts, sums[:, slots])
+        return StockTrack(self.balance * forecasts, sums[:, slots])
 
     def multipliers(self, sums: Array, period: int) -> tuple[Array, Array]:
         """From a track's `sums`: each arm's m in `period`, and the variance of its logarithm in each effect."""

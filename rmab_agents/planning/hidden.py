@@ -7,7 +7,8 @@ each chain and one small linear system for the heads, in time linear in the numb
 
 import numpy as np
 
-from rmab_agents.lanes import LANES, compiled, fill, load, padded, store
+from rmab_agents.jit import compiled
+from rmab_agents.lanes import LANES, fill, load, padded, store
 from rmab_agents.planning.beliefs import Forecast
 from rmab_agents.planning.whittle import Arms, Evaluation
 from rmab_gym.checks import Array

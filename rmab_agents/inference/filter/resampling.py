@@ -4,7 +4,7 @@ import numpy as np
 
 from rmab_agents.inference.model.population import Population
 from rmab_agents.inference.model.sightings import Layout
-from rmab_agents.lanes import compiled
+from rmab_agents.jit import compiled
 from rmab_agents.planning.beliefs import advance
 from rmab_gym.checks import Array
 
@@ -21,7 +21,7 @@ def by_worth(population: Population, layout: Layout, gap: int, rewards: Array) -
 
 
 @compiled
-def quantile_picks(weights: Array, order: Array, n_picks: int) -> Array:
+def resample(weights: Array, order: Array, n_picks: int) -> Array:
     """`[arms, picks]`: the particles at even steps of each arm's cumulative weight, taken in `order`.
 
     `weights` is `[arms, particles]`, and `order` the same or `[1, particles]`.
