@@ -96,7 +96,7 @@ def claims(lowest_reach, seed):
         tried = np.flatnonzero(rng.random(N_ARMS) < 0.4)
         rows.append(pd.DataFrame({"arm": tried, "week": week, "found": np.where(reached, world.state, -1)[tried]}))
     model = fit(pd.concat(rows), arm="arm", time="week", **Clients.flags)
-    return (model.effect.lower > 0).any(), bool(model.effect_warnings)
+    return (model.effect.lower > 0).any(), model.to_dict()["effect_is_doubtful"]
 
 
 def uneven_reach(quick):

@@ -6,7 +6,7 @@ import lightgbm
 import numpy as np
 import pandas as pd
 
-from rmab_agents.analysis.fitted import feature_table
+from rmab_agents.families.features import feature_table
 
 
 def _inputs(log):

@@ -13,16 +13,14 @@ if TYPE_CHECKING:
     from rmab_agents.agents.neural import NeuralIndexAgent
     from rmab_agents.agents.rb_stein.stein import RBStein
     from rmab_agents.agents.rivals import UCWhittleAgent, WIQLAgent
-    from rmab_agents.analysis.backtesting import backtest
-    from rmab_agents.analysis.fitting import fit
-    from rmab_agents.analysis.model import Model
-    from rmab_agents.analysis.pilots.assigning import assign_pilot
-    from rmab_agents.analysis.pilots.evaluating import evaluate_pilot
+    from rmab_agents.backtesting import backtest
     from rmab_agents.experiments.comparison import compare
     from rmab_agents.experiments.suite import bench
     from rmab_agents.inference.fit.augmented import augmented_transitions
     from rmab_agents.inference.model.gaps import GapModel
     from rmab_agents.inference.samplers.svgd import mirror_svgd, projected_svgd
+    from rmab_agents.model import Model, fit
+    from rmab_agents.piloting import assign_pilot, evaluate_pilot
     from rmab_agents.planning.bounds import fair_budgets, upper_bound
     from rmab_agents.planning.restart import restart_indices
     from rmab_agents.planning.whittle import NotIndexableError, whittle_indices
@@ -71,11 +69,9 @@ _HOMES = {
     "inference.fit.augmented": ("augmented_transitions",),
     "inference.model.gaps": ("GapModel",),
     "inference.samplers.svgd": ("mirror_svgd", "projected_svgd"),
-    "analysis.backtesting": ("backtest",),
-    "analysis.fitting": ("fit",),
-    "analysis.model": ("Model",),
-    "analysis.pilots.assigning": ("assign_pilot",),
-    "analysis.pilots.evaluating": ("evaluate_pilot",),
+    "backtesting": ("backtest",),
+    "model": ("Model", "fit"),
+    "piloting": ("assign_pilot", "evaluate_pilot"),
     "reading.log": ("read_log",),
     "planning.bounds": ("fair_budgets", "upper_bound"),
     "planning.restart": ("restart_indices",),

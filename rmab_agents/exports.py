@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from rmab_agents.notes import UserError
 from rmab_agents.storage import PathLike, atomic_file
 
 if TYPE_CHECKING:
@@ -115,15 +116,15 @@ def _make_form(book: Any, header: list[str], form: Form) -> None:
             sheet.column_dimensions[get_column_letter(header.index(name) + 1)].hidden = True
 
 
-def check_picture(path: Path, is_beside_its_model: bool = False) -> None:
-    """Only an earlier picture may be replaced. The first releases left only Matplotlib's mark on theirs."""
+def check_picture(path: Path) -> None:
+    """Only an earlier picture may be replaced."""
     if path.suffix.lower() != ".png":
         raise ValueError(f"a picture's name must end in .png, not {str(path)!r}")
     if path.is_file() and path.stat().st_size:
         with path.open("rb") as file:
             start = file.read(200)
-        if _SIGNATURE.encode() not in start and not (is_beside_its_model and b"Matplotlib" in start):
-            raise ValueError(f"{path} is not a picture from rmab, and would be lost; choose another --out")
+        if _SIGNATURE.encode() not in start:
+            raise UserError("out_is_no_picture", path=str(path))
 
 
 def write_figure(path: PathLike, figure: "Figure") -> None:

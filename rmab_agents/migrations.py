@@ -9,6 +9,7 @@ from rmab_agents.inference.model.calendar import Calendar
 from rmab_agents.inference.model.packing import Arrays
 from rmab_agents.inference.model.population import Features, Population
 from rmab_agents.inference.model.sightings import Layout
+from rmab_agents.notes import warning
 from rmab_agents.storage import DamagedArray, entry
 from rmab_gym.checks import Array
 
@@ -16,7 +17,7 @@ Facts = dict[str, Any]
 
 
 def upgrade_model(facts: Facts, arrays: Arrays) -> None:
-    """In place. Up to format 2 a row had only its period, so it is taken to fall at that period's start."""
+    """Upgrade a model's file in place. Up to format 2 a row had only its period, and is taken to fall at its start."""
     if facts["format_version"] < 2:
         _summarised_from_format_1(facts, arrays)
     if facts["format_version"] < 3:
@@ -26,6 +27,31 @@ def upgrade_model(facts: Facts, arrays: Arrays) -> None:
         arrays["row_time"] = clock.days(periods) if clock.uses_dates else periods * clock.length
         arrays["row_closed"] = arrays["row_amount"] = np.zeros(len(periods))
         facts |= {"fitted_to": facts["last_period"], "words": {}, "pace": None, "randomised": False}
+    if facts["format_version"] < 4:
+        facts["warnings"] = list(map(_note_from_sentence, facts["warnings"]))
+        if facts.get("pace") is None:
+            facts["pace"] = _pace_of_the_mean_chain(facts, arrays) if facts["is_summarised"] else []
+
+
+def _note_from_sentence(text: str) -> Facts:
+    """Up to format 3 a warning was only its sentence."""
+    doubts_the_effect = "a contact's effect" in text or "the effect of a contact" in text
+    return warning("saved_effect_warning" if doubts_the_effect else "saved_warning", text=text).to_json()
+
+
+def _pace_of_the_mean_chain(facts: Facts, arrays: Arrays) -> list[Facts]:
+    """Up to format 2 a summarised file held no counts. So go by its mean chain, as far as one round of all the arms."""
+    states, restarts = facts["states"], facts["contact"] == "restart"
+    layout = Layout(len(states), facts["contact"])
+    passive, active = layout.matrices(entry(arrays, "population", (3, layout.n_rows, len(states)))[0])
+    waits = [1, 1 + len(facts["arms"]) // facts["budget"]]
+    laws = np.stack([active @ np.linalg.matrix_power(passive, wait - 1) for wait in waits])
+    n_visits, pace = max(1, facts["n_transitions"] // (1 if restarts else len(states))), []
+    for state in range(int(restarts), len(states)):
+        chances = laws[:, 0, state:].sum(axis=1) if restarts else laws[:, state, state]
+        counts = {"n_visits": n_visits, "overall": chances.mean(), "error": n_visits**-0.5, "waits": waits}
+        pace.append({"state": states[state], "even_after": None, "chances": chances.tolist(), **counts})
+    return pace
 
 
 def _summarised_from_format_1(facts: Facts, arrays: Arrays) -> None:

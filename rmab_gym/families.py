@@ -17,7 +17,7 @@ class DrawnArms(NamedTuple):
     rewards: Array
 
 
-class Family(NamedTuple):
+class ProblemFamily(NamedTuple):
     draw: Callable[[np.random.Generator, int, int], DrawnArms]
     n_states: int | None = None
     observability: str = "activated"
@@ -97,11 +97,11 @@ def two_process(n_arms: int) -> tuple[Array, Array, Array]:
     return np.stack([1 - well, well], axis=-1), np.tile([0.0, 1.0], (3, 1)), np.arange(3.0)
 
 
-RESTART_FAMILIES = {"symmetric": Family(_symmetric), "growth": Family(_growth)}
+RESTART_FAMILIES = {"symmetric": ProblemFamily(_symmetric), "growth": ProblemFamily(_growth)}
 FAMILIES = RESTART_FAMILIES | {
-    "circulant": Family(_circulant, 4, "full"),
-    "gilbert-elliott": Family(_gilbert_elliott, 2),
-    "collapsing": Family(_collapsing, 2),
-    "housing": Family(_housing, 4),
-    "three-state": Family(_three_state, 3, "full", Fraction(2, 5)),
+    "circulant": ProblemFamily(_circulant, 4, "full"),
+    "gilbert-elliott": ProblemFamily(_gilbert_elliott, 2),
+    "collapsing": ProblemFamily(_collapsing, 2),
+    "housing": ProblemFamily(_housing, 4),
+    "three-state": ProblemFamily(_three_state, 3, "full", Fraction(2, 5)),
 }

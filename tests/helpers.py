@@ -1,14 +1,17 @@
 import contextlib
 import io
+from contextlib import contextmanager
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pytest
 from typer.testing import CliRunner
 
 import rmab_agents
 from rmab_agents.agents.core.loop import play
 from rmab_agents.cli import app
+from rmab_agents.notes import Note, UserError
 
 ROOT = Path(__file__).parents[1]
 SAMPLE = Path(rmab_agents.__file__).parent / "data" / "farms.csv"
@@ -59,3 +62,29 @@ def days_and_nights():
     rates = np.outer(np.arange(96) % 24 >= 12, np.geomspace(0.1, 5, 40))
     amounts = np.random.default_rng(0).poisson(rates)
     return gym.make("RMAB-Replay-v0", amounts=amounts, bins=[1, 5, 15], rewards=[0, 1, 5, 15], budget=10)
+
+
+class Said:
+    """Equal to a note, or to a sentence or an error made from one, that has this code and at least these facts."""
+
+    def __init__(self, code, /, **facts):
+        self.code, self.facts = code, facts
+
+    def __eq__(self, other):
+        note = getattr(other, "note", other)
+        if not isinstance(note, Note):
+            return NotImplemented
+        facts = {name: fact for part in (*note.contexts, note) for name, fact in part.facts.items()}
+        return note.code == self.code and all(name in facts and facts[name] == self.facts[name] for name in self.facts)
+
+    def __repr__(self):
+        return f"Said({self.code!r}, **{self.facts})"
+
+
+@contextmanager
+def refused(expected, /, **facts):
+    """The block must raise the error of a code with these facts, or the one that a `Said` describes."""
+    with pytest.raises(UserError) as caught:
+        yield caught
+    assert caught.value.note == (expected if isinstance(expected, Said) else Said(expected, **facts))
+    assert str(caught.value)

@@ -14,7 +14,7 @@ from helpers import SAMPLE, SAMPLE_STATES, rmab
 from tables import ARMS, DAYS, ROWS, as_csv, workbook, write
 
 from rmab_agents import Model
-from rmab_agents.cli import display
+from rmab_agents.cli.output import progress_bar
 
 HOSTILE = {"SIM-01": "=1+1", "SIM-02": "[bold]x[/red]", "SIM-03": "007", "SIM-04": "農園\x1b[2J", "SIM-05": "@SUM(A1)"}
 
@@ -107,7 +107,7 @@ def test_a_progress_bar_shows_on_a_terminal(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     with os.fdopen(writer, "w") as terminal, monkeypatch.context() as patch:
         patch.setattr(sys, "stderr", terminal)
-        with display.progress_bar("Fitting") as progress:
+        with progress_bar("Fitting") as progress:
             progress(0.5)
         print("done", file=terminal, flush=True)
         with os.fdopen(reader, "rb") as screen:  # a terminal passes its text on in pieces
@@ -179,7 +179,7 @@ def test_a_plan_remembers_how_the_log_was_read(tmp_path):
     assert "+ 0 skipped" in rmab("fit", tmp_path / "old.xlsx", *reading, "--skip-bad-rows", *model).stdout
     plan = json_of("plan", tmp_path / "m.npz", "--budget", 5, "--log", tmp_path / "new.xlsx")
     assert (plan["date"], plan["contacts"][0]["arm"]) == ("2024-02-03", "Deli | P1")
-    assert "row 3 of sheet 'a'" in " ".join(plan["notes"])
+    assert "Skipped 1 bad row" in " ".join(plan["notes"])
 
 
 def test_a_plan_points_out_stale_arms_and_stray_dates(tmp_path):
@@ -188,7 +188,7 @@ def test_a_plan_points_out_stale_arms_and_stray_dates(tmp_path):
     old = [("P9", datetime.date(2019, 5, day), 435) for day in (1, 8)]
     logs = write(tmp_path / "a.csv", as_csv(rows)), write(tmp_path / "b.csv", as_csv(old))
     fitted = json_of("fit", *logs, "--pooling", "full", "--out", tmp_path / "m.npz")
-    assert "look like codes" in fitted["warnings"][0]
+    assert "with --states" in fitted["warnings"][0]
     plan = "plan", tmp_path / "m.npz", "--budget", 2
     assert "'P9'. If they are closed cases, leave them out with --drop-after" in rmab(*plan).stdout
     assert "P9" not in rmab(*plan, "--drop-after", 100).stdout

@@ -1,16 +1,23 @@
 import ast
+import re
+from collections import Counter
 from graphlib import TopologicalSorter
 
 import pytest
 from helpers import ROOT
 
 import rmab_agents
+from rmab_agents.notes.sentences import catalogue
 
-#: The parts of rmab_agents that each part may import. All may import rmab_gym and the single modules.
+#: The parts of rmab_agents that each part may import. All may import rmab_gym, the notes and the other modules.
+FACE, LOGS = ("model", "backtesting", "piloting"), {"families", "reading", "inference", "planning"}
 BELOW = {
-    "cli": {"experiments", "analysis", "reading"},
+    "cli": {"experiments", "present", "reading"},
     "experiments": {"agents", "reading", "inference", "planning"},
-    "analysis": {"agents", "reading", "inference", "planning"},
+    **{part: {"model", "present", "analysis", *LOGS} for part in FACE},
+    "present": {"analysis", *LOGS},
+    "analysis": {"agents", *LOGS},
+    "families": LOGS,
     "agents": {"inference", "planning"},
     "reading": set(),
     "inference": {"planning"},
@@ -43,7 +50,7 @@ def part_of(module):
 @pytest.mark.parametrize("part", BELOW)
 def test_imports_run_downward(part):
     used = {part_of(name) for module in TREES if part_of(module) == part for name in imports(module)}
-    assert part in used
+    assert used & BELOW.keys()
     assert used & BELOW.keys() <= BELOW[part] | {part}
 
 
@@ -75,6 +82,29 @@ def test_no_imports_run_in_a_circle():
     """The top package is left out, since it imports its names only when they are asked for."""
     graph = {module: set(imports(module)) & TREES.keys() for module in TREES if module != "rmab_agents"}
     assert set(TopologicalSorter(graph).static_order()) >= graph.keys()
+
+
+def texts_below_the_cli():
+    yield from catalogue().values()
+    for module, tree in TREES.items():
+        if part_of(module) != "cli":
+            yield from (node.value for node in ast.walk(tree) if isinstance(getattr(node, "value", None), str))
+
+
+def test_nothing_below_the_command_line_names_a_flag():
+    assert [text for text in texts_below_the_cli() if re.search(r"(?<![\w-])--[a-z]", text)] == []
+
+
+def test_nothing_outside_the_families_names_one():
+    outside = (module for module in TREES if part_of(module) != "families")
+    named = {name for module in outside for name in imports(module) if name.startswith("rmab_agents.families.")}
+    assert named
+    assert not {name.split(".")[2] for name in named} & {"chains", "stocks"}
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []
 
 
 def foreign_private_names(tree):

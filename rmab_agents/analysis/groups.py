@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from rmab_agents.analysis.fitted import typed
+from rmab_agents.families.features import typed
 from rmab_agents.reading.contact_log import ContactLog
 from rmab_gym.checks import Array
 

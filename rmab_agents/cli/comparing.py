@@ -9,8 +9,9 @@ from typing import Annotated, Any
 from typer import Option
 
 import rmab_agents
-from rmab_agents.cli import display
+from rmab_agents.cli import output
 from rmab_agents.cli.flags import REPLAYING, Json, given, takes
+from rmab_agents.present import terminal
 
 PPOSteps = Annotated[int, Option(help="How long ppo trains before its run.")]
 Jobs = Annotated[int, Option(help="Processes, or -1 for one per core.")]
@@ -61,7 +62,7 @@ def compare(
 ) -> None:
     """Run the agents on the same arms, simulated or replayed, and compare their rewards."""
     flags = dict(locals())
-    with display.plain_errors():
+    with output.command():
         flags["budget"] = int(budget) if budget is not None and budget.is_integer() else budget
         keywords = given(flags, ("n_arms", "n_states", "budget", "family", "unlabeled_prob", "contact_prob"))
         problem: Any = _imported(env) if env and re.fullmatch(r"[\w.]+:[\w.]+", env) else env or "RMAB-CRE-v0"
@@ -79,7 +80,7 @@ def compare(
             problem, sweep=_swept(sweep), progress_bar=sys.stderr.isatty(), **running, **keywords
         )
         saved = f"Saved the tables and {'sweep.png' if sweep else 'rewards.png, and tensorboard/'} in {out}."
-        display.report(result.to_dict(), as_json, _show_sweep if sweep else _show, saved)
+        output.report(result.to_dict(), as_json, _show_sweep if sweep else _show, saved)
 
 
 def bench(
@@ -100,11 +101,11 @@ def bench(
 ) -> None:
     """Score agents on simulated problems drawn at random, from random contact (0) to true Whittle (1)."""
     flags = dict(locals())
-    with display.plain_errors():
+    with output.command():
         suite = given(flags, ("problems", "seed", *_RUNNING)) | _entrants(agents)
         result = rmab_agents.bench(progress_bar=sys.stderr.isatty(), **suite)
         saved = f"Saved scores.png, scores.csv and problems.csv in {out}."
-        display.report(result.to_dict(), as_json, _show_suite, saved)
+        output.report(result.to_dict(), as_json, _show_suite, saved)
 
 
 def _swept(flags: list[str] | None) -> dict[str, list[Any]] | None:
@@ -153,15 +154,15 @@ def _show_suite(summary: dict[str, Any]) -> None:
         summary["agents"],
     )
     title = "Simulated: the share of the way from random to true Whittle, by kind of contact, with 90% intervals"
-    display.table(title, header, rows([first, *others], "score"))
+    terminal.table(title, header, rows([first, *others], "score"))
     if others:
-        display.table(f"The difference from {first}, paired by problem", header, rows(others, "difference"))
+        terminal.table(f"The difference from {first}, paired by problem", header, rows(others, "difference"))
     _show_notes(summary)
 
 
 def _show_sweep(sweep: dict[str, Any]) -> None:
     for point in sweep["points"]:
-        display.say("\n" + ", ".join(f"{name} = {value}" for name, value in point["values"].items()), style="bold")
+        terminal.say("\n" + ", ".join(f"{name} = {value}" for name, value in point["values"].items()), style="bold")
         _show(point)
 
 
@@ -182,15 +183,15 @@ def _show(summary: dict[str, Any]) -> None:
         cells += [f"{row['score']:.3f}"] if has_scores else []
     source = "Replayed" if summary["replayed"] else "Simulated"
     title = f"{source}: {summary['problem']}; {n_steps} steps, {len(summary['seeds'])} seed(s). Reward per step ± s.e."
-    display.table(title, ["agent", *spans.values(), *["score"] * has_scores], rows)
+    terminal.table(title, ["agent", *spans.values(), *["score"] * has_scores], rows)
     if "discount" in summary:
         totals = [[name, with_error(row, "discounted")] for name, row in summary["agents"].items()]
         totals += [["upper bound", f"{most:.3f}"]] if (most := summary["discounted_bound"]) is not None else []
-        display.table(f"The total at a discount of {summary['discount']}", ["agent", "total"], totals)
+        terminal.table(f"The total at a discount of {summary['discount']}", ["agent", "total"], totals)
     if has_scores:
-        display.say("The score is the share of the way from random contact to true Whittle, over the whole run.")
+        terminal.say("The score is the share of the way from random contact to true Whittle, over the whole run.")
     elif bound is not None:
-        display.say(f"In brackets: the share of the upper bound, {bound:.3f} per step.")
+        terminal.say(f"In brackets: the share of the upper bound, {bound:.3f} per step.")
     _show_notes(summary)
 
 
@@ -198,6 +199,6 @@ def _show_notes(summary: dict[str, Any]) -> None:
     from rmab_agents.experiments.roster import ORACLES
 
     if knowing := [name for name in summary["agents"] if name in ORACLES]:
-        display.say(f"Given the true dynamics: {', '.join(knowing)}.")
+        terminal.say(f"Given the true dynamics: {', '.join(knowing)}.")
     for note in summary["notes"]:
-        display.say(note)
+        terminal.say(note)

@@ -6,11 +6,13 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import rmab_agents
-from rmab_agents.cli import display
-from rmab_agents.cli.flags import CASELOAD, READING, REREADING, Json, ModelFile, NewerLog, asked, given, takes
+from rmab_agents.cli import output
+from rmab_agents.cli.flags import READING, REREADING, WHEN, WHO, Json, ModelFile, asked, given, only, takes
+from rmab_agents.notes import UserError
+from rmab_agents.present import terminal
 
 
-@takes({name: CASELOAD[name] for name in ("exclude", "only_roster", "drop_after")}, REREADING)
+@takes(only(WHEN, "date") | only(WHO, "log", "exclude", "only_roster", "drop_after"), REREADING)
 def assign(
     model: ModelFile,
     out: Annotated[Path, Option(help="The assignment, as .csv or .xlsx. It is never replaced.")] = Path("pilot.csv"),
@@ -18,14 +20,12 @@ def assign(
     by: Annotated[
         str | None, Option(help="A column of the roster or --log. Each of its values is split evenly.")
     ] = None,
-    date: Annotated[str | None, Option(help="The first day. The default is the period after the log's last.")] = None,
     seed: Annotated[int, Option(help="Seeds the split, and that of arms that join later.")] = 0,
-    log: NewerLog = None,
     as_json: Json = False,
     **flags: Any,
 ) -> None:
     """Split the open arms at random into those that follow the list and those that get the usual practice."""
-    with display.plain_errors():
+    with output.command():
         from rmab_agents.exports import write_table
 
         if out.exists():
@@ -33,14 +33,12 @@ def assign(
                 f"{out} already exists, and an assignment is never replaced; for a new pilot, give another --out"
             )
         if out.suffix.lower() not in (".csv", ".xlsx"):
-            raise ValueError(f"--out must end in .csv or .xlsx, not {str(out)!r}")
-        pilot = rmab_agents.assign_pilot(
-            rmab_agents.Model.load(model), share, by, seed, date=date, log=log or None, **asked(flags)
-        )
+            raise UserError("out_is_no_table", path=str(out))
+        pilot = rmab_agents.assign_pilot(rmab_agents.Model.load(model), share, by, seed, **asked(flags))
         write_table(out, list(pilot.columns), pilot.itertuples(index=False))
         facts = pilot.attrs | {"arms": pilot.to_dict("records")}
-        display.report(facts, as_json, display.show_notes, f"Saved the assignment to {out}. Keep it as it is.")
-        display.show_warnings(facts["warnings"], stderr=True)
+        output.report(facts, as_json, terminal.show_notes, f"Saved the assignment to {out}. Keep it as it is.")
+        terminal.show_warnings(facts["warnings"], stderr=True)
 
 
 @takes(REREADING)
@@ -54,9 +52,9 @@ def evaluate(
     **flags: Any,
 ) -> None:
     """Say whether the arms that followed the list did better than the others."""
-    with display.plain_errors():
+    with output.command():
         given_to = rmab_agents.Model.load(model), log or None, pilot
         result = rmab_agents.evaluate_pilot(*given_to, closing=closing, report=report, **given(flags, READING))
-        display.report(
-            result.to_dict(), as_json, display.show_pilot, f"Saved the report to {report}." if report else None
+        output.report(
+            result.to_dict(), as_json, terminal.show_pilot, f"Saved the report to {report}." if report else None
         )

@@ -11,7 +11,7 @@ import numpy as np
 from rmab_agents import storage
 from rmab_agents.agents.core.recorder import bound_of
 from rmab_agents.experiments import instances, roster
-from rmab_agents.experiments.instances import Family
+from rmab_agents.experiments.instances import ProblemMaker
 from rmab_agents.experiments.results import Comparison
 from rmab_agents.experiments.runs import Key, Run, Runner, Task
 from rmab_agents.experiments.sweeps import Point, Sweep, points_of
@@ -25,7 +25,7 @@ _NEGLIGIBLE = 1e-4  # the weight of the steps after a run
 
 
 def compare(
-    env: str | gym.Env[Any, Any] | Problem | Family = "RMAB-CRE-v0",
+    env: str | gym.Env[Any, Any] | Problem | ProblemMaker = "RMAB-CRE-v0",
     agents: Sequence[Any] | Mapping[str, Any] = roster.DEFAULT_AGENTS,
     *,
     steps: int | None = None,

@@ -9,6 +9,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from rmab_agents.notes import UserError, info, say_all
+from rmab_agents.options import as_rewards
 from rmab_gym.env import BanditEnv, MultiActionEnv, RestartEnv
 from rmab_gym.families import FAMILIES, RESTART_FAMILIES
 from rmab_gym.problem import Problem, has_dynamics, rules_of
@@ -17,18 +19,18 @@ from rmab_gym.replay import ReplayEnv
 Env = gym.Env[Any, Any]
 EnvMaker = Callable[[int], Env]
 #: A user's family of arms: from a seed and keywords to an env or a problem.
-Family = Callable[..., Env | Problem]
+ProblemMaker = Callable[..., Env | Problem]
 
 DEFAULT_ENV, DEFAULT_STEPS = "RMAB-CRE-v0", 1000
 _SIMULATION_KEYWORDS = ("n_arms", "n_states", "family", "unlabeled_prob", "contact_prob")
 
 
 def env_maker(
-    env: str | Env | Problem | Family, steps: int | None, keywords: dict[str, Any], notes: list[str]
+    env: str | Env | Problem | ProblemMaker, steps: int | None, keywords: dict[str, Any], notes: list[str]
 ) -> EnvMaker:
     if "replay" in keywords:
         if env != DEFAULT_ENV or keywords.keys() & _SIMULATION_KEYWORDS:
-            raise ValueError("--replay gives the arms, so leave out --env, --model and the flags that describe them")
+            raise UserError("replay_gives_the_arms")
         env, keywords = _replay_env(notes, **keywords), {}
     if env == DEFAULT_ENV and callable(keywords.get("family")):
         env, keywords = keywords["family"], {name: value for name, value in keywords.items() if name != "family"}
@@ -64,7 +66,7 @@ def run_length(env: Env, steps: int | None) -> int:
     if not isinstance(inner := env.unwrapped, ReplayEnv):
         return steps or DEFAULT_STEPS
     if steps is not None and steps > inner.horizon:
-        raise ValueError(f"the panel has {inner.horizon} steps, too few for a run of {steps}; leave out --steps")
+        raise UserError("panel_too_short", horizon=inner.horizon, steps=steps)
     return steps or inner.horizon
 
 
@@ -108,14 +110,12 @@ def title_of(env: Env) -> str:
 def _replay_env(
     notes: list[str], replay: Any, rewards: Any = None, budget: Any = None, groups: Any = None, **options: Any
 ) -> Env:
-    from rmab_agents.reading.options import as_rewards
     from rmab_agents.reading.panels import read_panel
 
     panel = read_panel(replay, **options)
-    hint = "" if panel.bins else ", or list others with --states"
-    paid = as_rewards(rewards, len(panel.labels), f"states {', '.join(panel.labels)}{hint}")
+    paid = as_rewards(rewards, panel.labels, may_list_others=not panel.bins)
     prices = ", ".join(f"{worth:g} for {label!r}" for worth, label in zip(paid, panel.labels, strict=True))
-    notes += [*panel.notes, f"A contact pays {prices}."]
+    notes += say_all([*panel.notes, info("replay_pays", prices=prices)])
     form: dict[str, Any] = (
         {"states": panel.values} if panel.bins is None else {"amounts": panel.values, "bins": panel.bins}
     )
@@ -131,7 +131,7 @@ def _id_for(problem: Problem) -> str:
     return "RMAB-v0" if problem.costs is None else "RMAB-MultiAction-v0"
 
 
-def _draw(family: Family, keywords: dict[str, Any], n_steps: int, seed: int) -> Env:
+def _draw(family: ProblemMaker, keywords: dict[str, Any], n_steps: int, seed: int) -> Env:
     """Keywords that the family does not take go to the env of its problem."""
     takes = inspect.signature(family).parameters
     takes_any = any(one.kind is one.VAR_KEYWORD for one in takes.values())

@@ -13,6 +13,8 @@ from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
+from rmab_agents.notes import UserError
+
 MAX_BYTES = 1 << 30
 ZIP = b"PK\x03\x04"
 
@@ -34,8 +36,9 @@ class File(NamedTuple):
             return bytes(stream.read(size))
 
     def blocks(self) -> Iterator[bytes]:
+        """Yield the bytes in blocks, which end with a whole line unless that is longer than a block."""
         with self.open() as stream:
-            yield from iter(lambda: stream.read(_BLOCK), b"")
+            yield from iter(lambda: stream.read(_BLOCK) + stream.readline(_BLOCK), b"")
 
     def inside(self, unpack: Callable[[IO[bytes]], Any], member: str = "") -> "File":
         @contextmanager
@@ -54,11 +57,11 @@ def opening(name: str, kind: str) -> Iterator[None]:
     except (MemoryError, KeyboardInterrupt, SystemExit, PermissionError):
         raise
     except BaseException as error:  # each library has its own family of errors, and Rust's panics are no Exception
-        raise ValueError(f"{name} cannot be opened as {kind} ({error}); save it again, or export a CSV") from error
+        raise UserError("damaged_file", file=name, kind=kind, cause=str(error)) from error
 
 
 def files_in(path: Path) -> list[File]:
-    """The file itself, or what it unpacks to."""
+    """Return the file at `path`, or the files that it unpacks to."""
     file = File(str(path), lambda: path.open("rb"))
     if not path.is_file():  # a pipe can be read only once
         data = file.start(MAX_BYTES + 1)
@@ -72,13 +75,13 @@ def files_in(path: Path) -> list[File]:
 
 def _check_size(file: File, size: int) -> None:
     if size > MAX_BYTES:
-        raise ValueError(f"{file.name}, once unpacked, is past the limit of 1 GiB; export only the columns needed")
+        raise UserError("file_too_large", file=file.name)
 
 
 def _unpacked(file: File, depth: int) -> Iterator[tuple[File, int]]:
-    """Each file with its size, which is found by reading it, since an archive's own account may lie."""
+    """Yield each file with its size, which is found by reading it, since an archive's own account may lie."""
     if depth > _MAX_DEPTH:
-        raise ValueError(f"{file.name} is an archive within archives; unpack it first")
+        raise UserError("nested_archives", file=file.name)
     with opening(file.name, "an archive"):
         start, size = file.start(16), sum(map(len, islice(file.blocks(), MAX_BYTES // _BLOCK + 1)))
     _check_size(file, size)
@@ -91,7 +94,7 @@ def _unpacked(file: File, depth: int) -> Iterator[tuple[File, int]]:
 
 
 def _members(file: File) -> list[File]:
-    """The tables of a zip archive. A workbook is such an archive too, and has none."""
+    """Return the tables of a zip archive. A workbook is such an archive too, and has none."""
     with opening(file.name, "a workbook or a zip archive"), file.open() as stream, zipfile.ZipFile(stream) as archive:
         sizes = {member.filename: member.file_size for member in archive.infolist() if not member.is_dir()}
     _check_size(file, sum(sizes.values()))
@@ -100,7 +103,7 @@ def _members(file: File) -> list[File]:
     names = [name for name in sorted(sizes) if not PurePosixPath(name).name.startswith((".", "~$"))]
     names = [name for name in names if _TABLE_NAME.search(name)] or names
     if all(name.endswith(".npy") for name in names):
-        raise ValueError(f"{file.name} is neither a workbook nor an archive of tables; give a CSV or Excel file")
+        raise UserError("not_tables", file=file.name)
     return [file.inside(partial(_open_member, name), name) for name in names]
 
 

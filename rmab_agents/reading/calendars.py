@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 
+from rmab_agents.notes import UserError
 from rmab_agents.reading import headers
 from rmab_agents.reading.dates import full_year, is_date, month_number
 from rmab_agents.reading.table import Column, Table, combine
@@ -62,10 +63,7 @@ def as_one_time(columns: Sequence[Column]) -> Column:
             return dates
     joined = combine(columns, lambda *cells: " ".join(cells))  # as "3 March" beside "2025"
     if not any(map(is_date, joined.values)):
-        raise ValueError(
-            f"--time cannot make a date of {headers.listing([column.name for column in columns])}; name a year and"
-            " a month, with or without a day, or a year and a week"
-        )
+        raise UserError("columns_make_no_date", names=[column.name for column in columns])
     return joined
 
 

@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmab_agents.cells import as_list
+from rmab_agents.notes import UserError, info, warning
+from rmab_agents.options import ReadOptions, as_relabelling
 from rmab_agents.reading import calendars, evidence, headers
 from rmab_agents.reading.dates import is_date, without_time
-from rmab_agents.reading.evidence import CLEAR_LEAD, Visits
+from rmab_agents.reading.evidence import CLEAR_LEAD, AsArm
 from rmab_agents.reading.headers import HINT, ROLES
 from rmab_agents.reading.numbers import is_number
-from rmab_agents.reading.options import ReadOptions, as_relabelling
 from rmab_agents.reading.states import is_blank, label_key
-from rmab_agents.reading.table import WARNING, Table, as_list, combine
+from rmab_agents.reading.table import Table, combine
 
 _LONGEST_ID = 80
 _FEW_COLUMNS = 6
@@ -27,7 +29,7 @@ class Choice(NamedTuple):
 
 
 def foresee(names: list[str], options: ReadOptions) -> Iterable[int]:
-    """The columns that are likely to be read or weighed."""
+    """Yield the columns that are likely to be read or weighed."""
     given = options.given
     parts = [*options.described, *(part for name in given.values() for part in headers.spellings(name))]
     keys = set(map(headers.key, parts))
@@ -39,12 +41,11 @@ def foresee(names: list[str], options: ReadOptions) -> Iterable[int]:
 
 
 def choose_columns(table: Table, options: ReadOptions) -> Choice:
-    """For each role, the columns that `options` name, or else the obvious ones that are not features."""
+    """Choose for each role the columns that `options` name, or else the obvious ones that are not features."""
     if len(table.names) < len(ROLES):
-        found = headers.listing(table.names) or "none"
-        raise ValueError(f"a log needs columns for the arm, the time and the state, but this one has only {found}")
+        raise UserError("too_few_columns", names=table.names, is_bare=not table.names)
     if not len(table):
-        raise ValueError("the log has a header but no rows")
+        raise UserError("no_rows")
     chooser = _Chooser(table, options)
     guessed = set(ROLES) - chooser.chosen.keys()
     for role, guess in (("time", chooser.time), ("state", chooser.state), ("arm", chooser.arm)):
@@ -55,11 +56,9 @@ def choose_columns(table: Table, options: ReadOptions) -> Choice:
     if len(missing) == len(left) == 1 and left not in chooser.chosen.values():
         chooser.chosen[missing[0]] = left
     elif missing:
-        flags = " and ".join(f"--{role}" for role in missing)
-        aside = ". Columns in --features were not considered" if chooser.features - {None} else ""
-        raise ValueError(
-            f"cannot tell which column holds the {' or the '.join(missing)}; choose with {flags} from"
-            f" {headers.listing(table.names)}{aside}"
+        settings, has_features = [info("setting", name=role) for role in missing], bool(chooser.features - {None})
+        raise UserError(
+            "columns_not_found", roles=missing, settings=settings, names=table.names, has_features=has_features
         )
     if "arm" in guessed:
         chooser.weigh_other_arms()
@@ -77,10 +76,10 @@ class _Chooser:
         self.chosen = {role: headers.find_all(self.names, role, name) for role, name in options.given.items()}
         taken = [position for positions in self.chosen.values() for position in positions]
         if len(set(taken)) < len(taken):
-            raise ValueError("--arm, --time, --state and --action must name different columns")
+            raise UserError("column_named_twice")
         for role in ("state", "action"):
             if len(self.chosen.get(role, ())) > 1:
-                raise ValueError(f"--{role} takes one column, not {options.given[role]!r}")
+                raise UserError("takes_one_column", setting=role, value=options.given[role])
         self.features = {headers.find(self.names, "features", name) for name in options.described}
 
     def free(self) -> list[int]:
@@ -115,9 +114,9 @@ class _Chooser:
         if named := _best({position: rank for position, rank in ranks.items() if position in holding}):
             holding = named
         elif best and labels & set(map(label_key, self.table.column(best[0]).values)):
-            holding = []  # some of its labels were left out of --states, which the error will say
+            holding = []  # some of its labels were left out of the states, which the error will say
         if holding and not set(holding) <= set(best) and len(holding) == 1:
-            self.table.notes.append(f"Column {self.names[holding[0]]!r} holds the labels of --states, so it was used.")
+            self.table.notes.append(info("column_holds_labels", name=self.names[holding[0]]))
         return self._only("state", holding or best)
 
     def arm(self) -> list[int]:
@@ -142,11 +141,11 @@ class _Chooser:
         if not candidates:
             return
         times = combine(self.table.columns(self.chosen["time"]), lambda *cells: "|".join(map(without_time, cells)))
-        own = Visits.of(self.table.column(first), times)
+        own = AsArm.of(self.table.column(first), times)
         if own.doubled < CLEAR_LEAD or (is_sure and not is_clerical):
             unnamed = [p for p in candidates if is_clerical and self._is_finer_text(p, first)]
             candidates = [p for p in candidates if _is_named_as_ids(self.names[p]) or p in unnamed]
-        visits = dict(zip(candidates, (Visits.of(c, times) for c in self.table.columns(candidates)), strict=True))
+        visits = dict(zip(candidates, (AsArm.of(c, times) for c in self.table.columns(candidates)), strict=True))
         rivals = [p for p, other in visits.items() if other.could_rival(own) and not self._are_alike(p, first)]
         fitter = [position for position in rivals if visits[position].doubled <= own.doubled - CLEAR_LEAD]
         things = [position for position in rivals if headers.names_a_thing(self.names[position])]
@@ -166,10 +165,7 @@ class _Chooser:
             return
         for place in self.table.columns(places):
             if evidence.splits(place, self.table.column(first)):
-                self.table.notes.append(
-                    f"Some of the ids in {name!r} have more than one {place.name!r}. If each is an arm of its own,"
-                    f" give --arm {f'{name},{place.name}'!r}."
-                )
+                self.table.notes.append(info("arms_have_branches", name=name, place=place.name))
                 return
 
     def drop_a_year_of_the_arm(self) -> None:
@@ -203,16 +199,15 @@ class _Chooser:
             return
         parts = calendars.date_parts(self.table, [first, *self.free()])
         if first in parts[1:] and len(self.table.column(parts[0]).values) > 1:
-            flag = ",".join(self.names[position] for position in parts)
-            self.table.notes.append(f"{WARNING}the year is not used. To use it, give --time {flag!r}.")
+            self.table.notes.append(warning("year_unused", columns=",".join(self.names[p] for p in parts)))
 
     def _counts_within_one_year(self, parts: list[int]) -> bool:
-        """Whether a numeric --period counts the weeks or months of a single year."""
+        """Return whether a numeric period counts the weeks or months of a single year."""
         is_numeric = self.options.period is not None and is_number(str(self.options.period))
         return is_numeric and len(parts) == 2 and len(self.table.column(parts[0]).values) == 1
 
     def _ranks(self, role: str, could_hold: Callable[[int], bool]) -> dict[int, int]:
-        """The free columns whose names suggest `role`, less those whose contents rule it out."""
+        """Rank the free columns whose names suggest `role`, less those whose contents rule it out."""
         ranks = {p: rank for p in self.free() if (rank := headers.rank(role, self.names[p])) is not None}
         usual = {position: rank for position, rank in ranks.items() if rank < HINT}
         for group in (usual, ranks):
@@ -258,10 +253,10 @@ class _Chooser:
 
     def _name_others(self, role: str, taken: list[int], positions: list[int], is_urgent: bool) -> None:
         if positions:
-            opening, name = f"{WARNING}column" if is_urgent else "Column", self.names[taken[0]]
+            contents = evidence.contents(self.table.columns([*taken, *positions[:4]]))
+            facts = {"name": self.names[taken[0]], "role": role, "contents": contents}
             self.table.notes.append(
-                f"{opening} {name!r} was taken as the {role}; if it is another, set --{role}."
-                f" {evidence.shown(self.table.columns([*taken, *positions[:4]]))}"
+                warning("column_guess_in_doubt", **facts) if is_urgent else info("column_guessed", **facts)
             )
 
 

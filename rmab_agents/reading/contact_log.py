@@ -8,18 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rmab_agents.notes import Note, Sentence, UserError, Words, info, say_all, say_warnings, warning
 from rmab_agents.reading.entries import Entries
 from rmab_agents.reading.ids import as_known
 from rmab_agents.reading.states import UNLABELED, label_key
-from rmab_agents.reading.table import WARNING, warnings_in
 from rmab_agents.reading.times import Clock
 from rmab_agents.reading.traits import no_traits
 from rmab_gym.checks import Array
-
-OVERLAID = (
-    "have the same arms at the same numbered times, so they were laid over each other. If each counts from its own"
-    " start, fit with the year or date of each, as in --starts 2023,2024 --period week."
-)
 
 
 class Transitions(NamedTuple):
@@ -47,7 +42,7 @@ class ContactLog:
         traits: the features' values, as `traits.no_traits` describes.
         options: the keywords with which `read_log` reads a later export of the same log.
         rows: how many rows there were, and of those how many were used, merged, unlabeled and skipped.
-        notes: what the reader chose or skipped.
+        noted: what the reader chose or skipped. `notes` has it as sentences, in the user's `words`.
         details: like `traits`, of columns that only a plan or an audit may see.
     """
 
@@ -58,8 +53,9 @@ class ContactLog:
     clock: Clock
     options: dict[str, Any]
     rows: dict[str, int] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    noted: list[Note] = field(default_factory=list)
     details: pd.DataFrame = field(default_factory=no_traits)
+    words: Words = Words()  # noqa: RUF009
 
     def __repr__(self) -> str:
         return f"ContactLog({len(self.arms)} arms, states {self.states}, rows {self.rows})"
@@ -93,18 +89,22 @@ class ContactLog:
         return self.entries.take(self.state != UNLABELED)
 
     @property
-    def warnings(self) -> list[str]:
+    def notes(self) -> list[Sentence]:
+        return say_all(self.noted, self.words)
+
+    @property
+    def warnings(self) -> list[Sentence]:
         """Those of the notes that cast doubt on any result."""
-        return warnings_in(self.notes)
+        return say_warnings(self.noted, self.words)
 
     @property
     def is_closed(self) -> Array:
-        """`[arms]`. A later sighting reopens a case, and a failed attempt does not."""
+        """Whether each arm's case is closed, `[arms]`. A later sighting reopens one, and a failed attempt does not."""
         last = self.visits.last(self.visits.closed | (self.visits.state != UNLABELED))
         return np.bincount(last.arm, last.closed, len(self.arms)) > 0
 
     def closing_on(self, labels: Sequence[str]) -> "ContactLog":
-        """With `labels` as those that end a case, in the rows that are here too."""
+        """Return the log with `labels` as those that end a case, in the rows that are here too."""
         keys = set(map(label_key, labels))
         ends = np.isin(self.visits.state, [n for n, label in enumerate(self.states) if label_key(label) in keys])
         visits = self.visits._replace(closed=self.visits.closed | ends)
@@ -118,26 +118,24 @@ class ContactLog:
         return replace(kept, traits=self.traits[self.traits["since"] < stop])
 
     def without_idle_arms(self) -> "ContactLog":
-        """Less the arms that have no entry."""
+        """Return the log without the arms that have no entry."""
         kept, arm = np.unique(self.visits.arm, return_inverse=True)
         arms = [self.arms[number] for number in kept]
         traits = self.traits[self.traits["arm"].isin(arms)]
         return replace(self, arms=arms, visits=self.visits._replace(arm=arm), traits=traits)
 
-    def among(self, known: list[str], notes: list[str]) -> "ContactLog":
-        """With the `known` arms too, and its own ids in their spelling."""
+    def among(self, known: list[str], notes: list[Note]) -> "ContactLog":
+        """Return the log with the `known` arms too, and its own ids in their spelling."""
         ids = as_known(self.arms, known, notes)
         arms, spelling = sorted({*known, *ids}), dict(zip(self.arms, ids, strict=True))
         visits = self.visits._replace(arm=pd.Index(arms).get_indexer(ids)[self.visits.arm])
         traits, details = (table.assign(arm=table["arm"].map(spelling)) for table in (self.traits, self.details))
         return replace(self, arms=arms, visits=visits, traits=traits, details=details)
 
-    def followed_by(self, newer: "ContactLog", notes: list[str]) -> "ContactLog":
-        """With the rows, arms and features of `newer`. Its rows replace those of the same arm and time."""
+    def followed_by(self, newer: "ContactLog", notes: list[Note]) -> "ContactLog":
+        """Add the rows, arms and features of `newer`. Its rows replace those of the same arm and time."""
         if (newer.states, newer.clock) != (self.states, self.clock):
-            raise ValueError(
-                "the newer log has other states or periods than the model; read it as the first was, or fit again"
-            )
+            raise UserError("newer_log_differs")
         newer = newer.among(self.arms, notes)
         known = self.visits._replace(arm=pd.Index(newer.arms).get_indexer(self.arms)[self.visits.arm])
         both = Entries.joined([known, newer.visits])
@@ -149,11 +147,11 @@ class ContactLog:
         notes += joined._corrections(known)
         goes_back = not self.clock.uses_dates and newer.visits.time.min(initial=np.inf) <= np.median(known.time)
         if goes_back and newer.visits.lie_over(known):
-            notes.append(f"{WARNING}the newer log and the model {OVERLAID}")
+            notes.append(warning("newer_log_overlaid"))
         return joined
 
-    def _corrections(self, known: Entries) -> list[str]:
-        """A note on the `known` visits that now say something else."""
+    def _corrections(self, known: Entries) -> list[Note]:
+        """Return a note on the `known` visits that now say something else."""
         both = Entries.joined([known, self.visits])
         before, now = np.split(both.keys(both.time), [len(known.arm)])
         same = self.visits.take(np.searchsorted(now, before))
@@ -163,7 +161,7 @@ class ContactLog:
         if not len(changed):
             return []
         arm, when = self.arms[known.arm[changed[0]]], self.clock.label(known.period[changed[0]])
-        return [f"{len(changed):,} visit(s) were corrected by the newer log, such as {arm!r} at {when}."]
+        return [info("visits_corrected", n=len(changed), arm=arm, date=when)]
 
     def transitions(self) -> Transitions:
         seen = self.seen
@@ -173,7 +171,7 @@ class ContactLog:
         return Transitions(after.arm, before.state, gap, after.state, after.period, after.amount, before.contacted)
 
     def last_sightings(self) -> tuple[Array, Array]:
-        """Each arm's last state and its period. An arm never seen has state −1, and the period of its first row."""
+        """Return each arm's last state and its period. An arm never seen has −1, and the period of its first row."""
         state, period = np.full(len(self.arms), UNLABELED), np.full(len(self.arms), self.period.max())
         np.minimum.at(period, self.arm, self.period)
         last = self.entries.last(self.state != UNLABELED)
@@ -181,15 +179,15 @@ class ContactLog:
         return state, period
 
     def attempts(self) -> Array:
-        """`[arms, 2]`: the periods in which each arm was tried, and those in which it was reached."""
+        """Count the periods in which each arm was tried, and those in which it was reached, `[arms, 2]`."""
         kinds = self.contacted, self.contacted & (self.state != UNLABELED)
         return np.stack([np.bincount(self.arm, kind, len(self.arms)) for kind in kinds], axis=1)
 
     def budget(self) -> int:
-        """The mean number of contacts per period."""
+        """Return the mean number of contacts per period."""
         return max(1, round(np.count_nonzero(self.contacted) / (np.ptp(self.period) + 1)))
 
     def working_budget(self) -> int:
-        """The same over the periods that have any, so that weekends do not shorten a day's list."""
+        """Return the mean over the periods that have any contacts, so that weekends do not shorten a day's list."""
         periods = self.period[self.contacted]
         return round(len(periods) / len(np.unique(periods))) if len(periods) else 1

@@ -7,90 +7,77 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
-from itertools import chain, filterfalse, islice, tee
+from itertools import chain, islice, tee
+from typing import Any
 
+import webencodings
+from chardetng_py.detector import EncodingDetector
+
+from rmab_agents.notes import UserError
 from rmab_agents.reading.archives import File
 
 #: A delimiter that no text holds, which leaves each line whole.
 WHOLE_LINES = "\x1f"
 
 _LONGEST_CELL = 1 << 24
-_MOST_CELLS = 2000  # to judge a code page by
-#: UTF-32 comes before UTF-16, whose mark it starts with.
-_MARKS = {rb"\xef\xbb\xbf": "utf-8", rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32", rb"\xff\xfe|\xfe\xff": "utf-16"}
-_CODE_PAGES = "cp1252 cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 cp874 cp932 gb18030 cp949 big5"
-#: Signs that stand in no Western word, where other Latin code pages have letters.
-_MISPLACED_SIGN = re.compile(r"[^\W\d][£¥³¹¼¾¿¯\ufffd][^\W\d]|\ufffd")
+_SAMPLE_LINES = 2000  # enough to tell an encoding by
 _OTHER_KINDS = {
-    r"(?is)\s*(<\?xml|<!doctype|<!--|<(html|head|meta|body|table|style|div)\b|mime-version:)": (
-        "is a web page or XML, whatever its name says; open it in a spreadsheet and save it as .xlsx or CSV"
-    ),
-    r"%PDF-": "is a PDF; export the table as CSV or Excel",
-    r'\s*(\[\s*)?\{\s*"': "is JSON; export it as CSV, or in Python pass pandas.read_json's frame",
+    r"(?is)\s*(<\?xml|<!doctype|<!--|<(html|head|meta|body|table|style|div)\b|mime-version:)": "is_web_page",
+    r"%PDF-": "is_pdf",
+    r'\s*(\[\s*)?\{\s*"': "is_json",
 }
 
 
 def find_encoding(file: File, encoding: str | None, code_page: str | None) -> tuple[str, bool]:
-    """An encoding in which all of `file` is text, and whether it is a guess. `code_page` is tried after UTF-8."""
-    start = file.start()
-    if start.startswith(codecs.BOM_UTF8) or re.fullmatch("(?i)utf.?16", encoding or "utf-16"):
-        encoding = _marked_encoding(start) or (encoding and "utf-16-le")
-    known = [encoding] if encoding else ["utf-8", *filter(None, [code_page])]
-    try:
-        opening = start.decode(known[0], "ignore").lstrip("\ufeff")
-    except (LookupError, ValueError):
-        raise ValueError(f"--encoding {known[0]} is not known; try utf-8, utf-16 or cp1252") from None
-    for pattern, problem in _OTHER_KINDS.items():
+    """Return an encoding in which all of `file` is text, and whether it is a guess.
+
+    A byte-order mark comes first, then the user's `encoding`, and then what Firefox's detector finds. If the
+    detector finds anything but UTF-8, a `code_page` is taken in its place.
+    """
+    detected = None if encoding else _detect(file)
+    is_guess = detected not in (None, webencodings.UTF8) and not code_page
+    unmarked = detected if is_guess or detected is webencodings.UTF8 else _named(encoding or code_page)
+    opening, found = webencodings.decode(file.start(), unmarked, errors="ignore")
+    for pattern, code in _OTHER_KINDS.items():
         if re.match(pattern, opening):
-            raise ValueError(f"{file.name} {problem}")
-    for candidate in chain(known, () if encoding else _code_pages(file)):
-        if (line := _first_bad_line(file, candidate)) is None:
-            return candidate, candidate not in known
-    raise ValueError(f"line {line} is not valid {encoding or 'UTF-8'} text; name the file's encoding with --encoding")
+            raise UserError(code, file=file.name)
+    _check_text(file, opening, found.codec_info.name)
+    return found.codec_info.name, is_guess and found is unmarked
 
 
-def _marked_encoding(data: bytes) -> str | None:
-    """By a byte-order mark, or by where the zeros lie. chardet often gets the order wrong when there is no mark."""
-    even, odd = data[0::2].count(0), data[1::2].count(0)
-    is_wide = max(even, odd) > max(4 * min(even, odd), len(data) // 20)
-    unmarked = f"utf-16-{'be' if even > odd else 'le'}" if is_wide else None
-    return next((encoding for mark, encoding in _MARKS.items() if re.match(mark, data)), unmarked)
+def _detect(file: File) -> webencodings.Encoding:
+    lines = (line for block in file.blocks() if not block.isascii() for line in block.splitlines(keepends=True))
+    sample = b"".join(islice((line for line in lines if not line.isascii()), _SAMPLE_LINES))
+    detector = EncodingDetector()
+    detector.feed(sample, last=True)
+    label = detector.guess(tld=None, allow_utf8=True)
+    return webencodings.lookup(label) or _named(label)  # it gives Thai by Python's name
 
 
-def _first_bad_line(file: File, encoding: str) -> int | None:
-    line = 1
+def _named(name: Any) -> webencodings.Encoding:
     try:
-        for text in codecs.iterdecode(file.blocks(), encoding):
+        b" ".decode(name, "ignore")
+    except (LookupError, ValueError):
+        raise UserError("unknown_encoding", value=name) from None
+    codec = codecs.lookup(name)
+    return webencodings.lookup("utf-16") if codec.name == "utf-16" else webencodings.Encoding(name, codec)
+
+
+def _check_text(file: File, opening: str, encoding: str) -> None:
+    line = 0
+    try:
+        for text in chain([opening], codecs.iterdecode(file.blocks(), encoding)):
             if "\x00" in text.rstrip("\x1a\x00"):
-                raise ValueError(f"{file.name} is not text; save the log as CSV, TSV, Excel or Parquet")
-            line += text.count("\n")
+                raise UserError("not_text", file=file.name)
+            line += text.count("\n") if line else 1
     except UnicodeDecodeError as error:
-        return line + error.object.count(b"\n", 0, error.start)
-    return None
-
-
-def _code_pages(file: File) -> Iterator[str]:
-    """Likeliest first, by the cells that are not ASCII. On a few Western names, chardet alone often errs."""
-    cells: dict[bytes, None] = {}
-    for block in filterfalse(bytes.isascii, file.blocks()):
-        cells |= dict.fromkeys(filterfalse(bytes.isascii, re.split(rb"[,;\t\r\n]", block)))
-        if len(cells) > _MOST_CELLS:
-            break
-    words = b" ".join(islice(cells, _MOST_CELLS))
-    lenient, runs = words.decode("utf-8", "replace"), re.findall(rb"[\x80-\xff]+", words)
-    if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > lenient.count("\ufffd"):
-        return  # UTF-8 with a damaged spot: as a code page, every other name would be garbled
-    # Accents come one or two at a time among plain letters; other scripts fill whole words.
-    if sum(map(len, runs)) >= 1.7 * len(runs) or _MISPLACED_SIGN.search(words.decode("cp1252", "replace")):
-        import chardet
-
-        matches = chardet.detect_all(words, ignore_threshold=True, include_encodings=_CODE_PAGES.split())
-        yield from (codecs.lookup(name).name for match in matches if (name := match["encoding"]))
-    yield "cp1252"
+        raise UserError(
+            "undecodable", line=line + error.object.count(b"\n", 0, error.start), encoding=encoding
+        ) from None
 
 
 def find_delimiter(file: File, encoding: str) -> str:
-    """The one that cuts the most of the first lines into one number of fields. csv.Sniffer trips over titles."""
+    """Return the one that cuts the most of the first lines into one number of fields. csv.Sniffer trips over titles."""
     text = file.start(100_000).decode(encoding, "ignore")
 
     def agreement(delimiter: str) -> tuple[int, int]:
@@ -103,7 +90,7 @@ def find_delimiter(file: File, encoding: str) -> str:
 
 
 def split_rows(file: File, encoding: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row that holds something, after the line that it starts on."""
+    """Yield each row that holds something, after the line that it starts on."""
     split = partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
     usual_limit = csv.field_size_limit(_LONGEST_CELL)
     with file.open() as stream, io.TextIOWrapper(stream, encoding) as text:
@@ -123,9 +110,7 @@ def split_rows(file: File, encoding: str, delimiter: str) -> Iterator[tuple[int,
                 start = reader.line_num + 1
         except csv.Error:
             if reader.line_num == start:
-                raise ValueError(f"line {start} has a cell of over {_LONGEST_CELL:,} characters; shorten it") from None
-            raise ValueError(
-                f'line {start} opens a quotation mark (") that is not closed; remove or close it'
-            ) from None
+                raise UserError("cell_too_long", line=start, most=_LONGEST_CELL) from None
+            raise UserError("open_quotation", line=start) from None
         finally:
             csv.field_size_limit(usual_limit)

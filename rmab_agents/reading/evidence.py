@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from rmab_agents.notes import Note, UserError, info
 from rmab_agents.reading.dates import day_of, is_date, without_time
 from rmab_agents.reading.table import Column, combine
 
@@ -12,7 +13,7 @@ from rmab_agents.reading.table import Column, combine
 CLEAR_LEAD = 0.1
 
 
-class Visits(NamedTuple):
+class AsArm(NamedTuple):
     """What a column would mean as the arm. `doubled` is the share of rows that repeat an arm and a time."""
 
     n_values: int
@@ -20,11 +21,11 @@ class Visits(NamedTuple):
     doubled: float
 
     @classmethod
-    def of(cls, column: Column, times: Column) -> "Visits":
+    def of(cls, column: Column, times: Column) -> "AsArm":
         n_visits = n_pairs(column, times)
         return cls(len(column.values), n_visits, 1 - n_visits / len(column.codes))
 
-    def could_rival(self, other: "Visits") -> bool:
+    def could_rival(self, other: "AsArm") -> bool:
         """Its values must come back at other times, and mostly stay apart at any one."""
         comes_back = self.n_visits >= 1.2 * self.n_values
         return self.n_values > 1 and comes_back and self.doubled <= min(other.doubled + CLEAR_LEAD / 2, 0.5)
@@ -35,7 +36,7 @@ def n_pairs(one: Column, other: Column) -> int:
 
 
 def days(column: Column) -> Column:
-    """Without the times of day."""
+    """Return the column without its times of day."""
     return combine([column], without_time)
 
 
@@ -55,31 +56,32 @@ def splits(finer: Column, column: Column) -> bool:
 
 
 def is_any_date(cell: str) -> bool:
-    """Serial numbers and Unix times too."""
+    """Return whether a cell is a date, a spreadsheet's serial number or a Unix time."""
     return is_date(cell) or bool(re.fullmatch(r"([2-7]\d{4}|\d{6}|\d{10}|\d{13})([.,]\d+)?", cell))
 
 
 def repeats(column: Column) -> bool:
-    """False for a row number and an empty column. A footer's blanks are no repeats."""
+    """Return whether some filled value comes twice, as none does in a column of row numbers."""
     return bool((column.counts()[column.marks(bool)] > 1).any())
 
 
 def could_be_times(column: Column) -> bool:
-    """False for a weekday, a clock time and an empty column."""
+    """Return whether a column has numbers or dates, as one of weekdays or of clock times has not."""
     return any(re.search(r"\d", value) and not re.match(r"\d{1,2}:\d\d", value) for value in column.values[:50])
 
 
-def shown(columns: list[Column]) -> str:
-    """Each column's count of values, and an example."""
+def contents(columns: list[Column]) -> Note:
+    """Describe each column by its count of values and an example."""
 
-    def facts(column: Column) -> str:
+    def values_of(column: Column) -> Note:
         filled = list(filter(None, column.values))
-        return f"{column.name!r} has {len(filled):,} value(s)" + (f", such as {filled[0][:40]!r}" if filled else "")
+        return info("column_values", name=column.name, n=len(filled), example=filled[0][:40] if filled else "")
 
     table = columns[0].table
-    return "; ".join(map(facts, columns[:8])) + f" (in the first {len(table):,} rows)" * bool(table.read_all) + "."
+    n_previewed = len(table) if table.read_all else 0
+    return info("column_contents", columns=list(map(values_of, columns[:8])), n_previewed=n_previewed)
 
 
-def ask(role: str, columns: list[Column]) -> ValueError:
-    names = " or ".join(repr(column.name) for column in columns[:8])
-    return ValueError(f"the {role} could be in column {names}; choose with --{role}. {shown(columns)}")
+def ask(role: str, columns: list[Column]) -> UserError:
+    names = [repr(column.name) for column in columns[:8]]
+    return UserError("column_ambiguous", role=role, names=names, contents=contents(columns))

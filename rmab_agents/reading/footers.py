@@ -4,9 +4,10 @@ import re
 
 import numpy as np
 
+from rmab_agents.notes import info, warning
 from rmab_agents.reading.dates import is_date
 from rmab_agents.reading.numbers import is_number
-from rmab_agents.reading.table import ERROR_CELL, WARNING, Column, Table
+from rmab_agents.reading.table import ERROR_CELL, Column, Table
 from rmab_gym.checks import Array
 
 _SUMS = r"(grand |sub-? ?)?tota(l|ls|les|le|ux|al)|sum|summe|gesamt\w*|average|avg|mean|count|overall|итого|всего|合计"
@@ -60,7 +61,7 @@ def without_footers(table: Table, ids: Column, times: Column, states: Column) ->
         return table  # so a column is wrong, which reading it will show
     for code in np.flatnonzero(ids.marks(_BARE_TOTAL.fullmatch)):
         if (~is_skipped[ids.codes == code]).any():
-            table.notes.append(f"{WARNING}{ids.values[code]!r} was read as an arm. If its rows are sums, delete them.")
+            table.notes.append(warning("total_read_as_arm", name=ids.values[code]))
     return _without(table, is_skipped)
 
 
@@ -71,9 +72,8 @@ def without_wide_totals(table: Table, labels: list[int], times: list[int]) -> Ta
         is_skipped |= column.marked_rows(lambda name: is_small_print(name) or re.search(r"(?i) (sub)?total$", name))
     is_empty = ~np.any([column.marked_rows(bool) for column in table.columns(times)], axis=0) & ~is_skipped
     if is_empty.any():
-        table.notes.append(
-            f"Skipped {is_empty.sum():,} row(s) with no state: {table.places(np.flatnonzero(is_empty))}."
-        )
+        rows = np.flatnonzero(is_empty)
+        table.notes.append(info("stateless_rows_skipped", n=len(rows), places=table.places(rows)))
     return _without(table, is_skipped)
 
 
@@ -89,5 +89,5 @@ def _without(table: Table, is_skipped: Array) -> Table:
     if not is_skipped.any():
         return table
     rows = np.flatnonzero(is_skipped)
-    table.notes.append(f"Skipped {len(rows):,} footer, total or empty row(s): {table.places(rows)}.")
+    table.notes.append(info("footers_skipped", n=len(rows), places=table.places(rows)))
     return table.take(np.flatnonzero(~is_skipped))

@@ -1,4 +1,4 @@
-"""A plan that was written with `--form`, and that staff have filled in."""
+"""A plan that was written as a form, and that staff have filled in."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from rmab_agents.cells import as_list
+from rmab_agents.notes import info
+from rmab_agents.options import ReadOptions, as_relabelling
 from rmab_agents.reading.ids import unguarded
-from rmab_agents.reading.options import ReadOptions, as_relabelling
 from rmab_agents.reading.states import label_key
-from rmab_agents.reading.table import Coded, Table, as_list
+from rmab_agents.reading.table import Coded, Table
 
 RESULT, NO_ANSWER = "result", "no answer"
 #: A form has all the first columns and some of the second, wherever staff have moved them.
@@ -22,14 +24,14 @@ def is_form(header: Sequence[Any]) -> bool:
 
 
 def attempted(form: Table) -> Table:
-    """Its rows that have a result."""
+    """Return the form's rows that have a result."""
     form = form.read_all(form.names) if form.read_all else form
     places = [[name.casefold() for name in form.names].index(wanted) for wanted in ("arm", RESULT)]
     ids, results = form.columns(places)
     form.loaded[places[0]] = Coded.of(map(unguarded, ids.values), ids.codes)
     is_filled = results.marked_rows(bool)
     if n_blank := np.count_nonzero(~is_filled):
-        form.notes.append(f"{n_blank:,} row(s) of the form have no result, so they were not attempted.")
+        form.notes.append(info("form_rows_blank", n=int(n_blank)))
     return form.take(np.flatnonzero(is_filled))
 
 

@@ -4,9 +4,10 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+from rmab_agents.cells import as_list
+from rmab_agents.notes import UserError
 from rmab_agents.reading.dates import is_date, without_accents
 from rmab_agents.reading.numbers import is_number
-from rmab_agents.reading.table import as_list, some
 
 ROLES = ("arm", "time", "state")
 #: Names of this rank or a later one are hints, too weak to show that a row is the header.
@@ -124,34 +125,28 @@ def find_header(rows: list[list[str]], given: Mapping[str, str | list[str]]) -> 
 
 
 def spellings(name: str | list[str]) -> list[str]:
-    """All the columns that a flag's value might name."""
+    """Return all the columns that a setting's value might name."""
     return [name, *as_list(name)] if isinstance(name, str) else name
 
 
-def find(names: Sequence[str], flag: str, name: str) -> int | None:
+def find(names: Sequence[str], setting: str, name: str) -> int | None:
     """The position of the column that `name` names or numbers, if there is one."""
     found = [position for position, header in enumerate(names) if header == name]
     found = found or [position for position, header in enumerate(names) if key(header) == key(name)]
     if not found and name.isdecimal() and 1 <= int(name[:9]) <= len(names):
         return int(name) - 1
     if len(found) > 1:
-        raise ValueError(
-            f"several columns are called {name!r}; give --{flag} the column's number, such as {found[0] + 1}"
-        )
+        raise UserError("column_name_repeated", name=name, setting=setting, number=found[0] + 1)
     return found[0] if found else None
 
 
-def find_all(names: Sequence[str], flag: str, name: str | list[str]) -> list[int]:
-    """The columns that a flag names. One with that very name wins over a list."""
+def find_all(names: Sequence[str], setting: str, name: str | list[str]) -> list[int]:
+    """Return the columns that a setting names. One with that very name wins over a list."""
     parts = [name] if isinstance(name, str) and (name in names or not name) else as_list(name)
-    positions = [find(names, flag, part) for part in parts]
-    if None in positions and isinstance(name, str) and (whole := find(names, flag, name)) is not None:
+    positions = [find(names, setting, part) for part in parts]
+    if None in positions and isinstance(name, str) and (whole := find(names, setting, name)) is not None:
         return [whole]
     if None in positions or not parts:
         absent = parts[positions.index(None)] if parts else ""
-        raise ValueError(f"--{flag} {absent!r} is not a column; the columns are {listing(names)}")
+        raise UserError("no_such_column", setting=setting, name=absent, names=list(names))
     return [position for position in positions if position is not None]
-
-
-def listing(names: Sequence[str]) -> str:
-    return some(names, 30)

@@ -9,7 +9,8 @@ from itertools import chain
 
 import numpy as np
 
-from rmab_agents.reading.table import ERROR_CELL, Column, combine, some
+from rmab_agents.notes import Note, info
+from rmab_agents.reading.table import ERROR_CELL, Column, combine
 from rmab_gym.checks import Array
 
 #: Stands between the parts of an id.
@@ -47,14 +48,13 @@ def placeholders(ids: Column) -> Array:
     if len(is_numbered) and is_numbered.mean() >= 0.9:
         return is_blank | is_doubtful
     name = ids.values[is_doubtful.argmax()]
-    ids.table.notes.append(f"{name!r} was read as an id. If it means that there was none, make those cells blank.")
+    ids.table.notes.append(info("doubtful_id", name=name))
     return is_blank
 
 
 def check_ids(ids: Column) -> None:
     is_blank = placeholders(ids)
-    problem = "is a placeholder, so the id is blank" if ids.values[is_blank.argmax()] else "is blank"
-    ids.refuse(is_blank, f"{problem}; fill in the id or delete the row")
+    ids.refuse("blank_id", is_blank, is_placeholder=bool(ids.values[is_blank.argmax()]))
 
 
 def note_code_pages(ids: Column) -> None:
@@ -65,11 +65,9 @@ def note_code_pages(ids: Column) -> None:
             names = [ids.values[code] for code in np.unique(ids.codes[table.part == part])]
             cells = [name for name in names if not name.isascii()] or sorted({*table.names, *chain(*table.head)})
             unusual = nlargest(3, cells, key=lambda cell: (len(set(cell.lower()) - _EVERYDAY), not cell.isascii()))
-            shown = some(cell for cell in unusual if not cell.isascii())
+            shown = [cell for cell in unusual if not cell.isascii()]
             table.notes.insert(
-                0,
-                f"{origin.name} is not UTF-8 and was read as {origin.code_page}{shown and f', as in {shown}'}."
-                " If that is wrong, set --encoding, such as cp1254 for Turkish or cp1250 for Czech and Polish.",
+                0, info("code_page_guessed", file=origin.name, encoding=origin.code_page, examples=shown)
             )
 
 
@@ -82,23 +80,20 @@ def loose_id(name: str) -> str:
     return name.casefold().lstrip("0")
 
 
-def note_near_misses(arms: Iterable[str], notes: list[str]) -> None:
+def note_near_misses(arms: Iterable[str], notes: list[Note]) -> None:
     alike = defaultdict(list)
     for name in arms:
         alike[loose_id(name)].append(repr(name))
     if groups := [" and ".join(names[:4]) for names in alike.values() if len(names) > 1]:
-        listed = "; ".join(groups[:5]) + f"; {len(groups) - 5:,} more" * (len(groups) > 5)
-        notes.append(f"Some ids differ only in letter case or leading zeros, and were kept apart: {listed}.")
+        notes.append(info("ids_kept_apart", groups=groups[:5], n_more=len(groups[5:])))
 
 
-def as_known(ids: list[str], known: list[str], notes: list[str]) -> list[str]:
+def as_known(ids: list[str], known: list[str], notes: list[Note]) -> list[str]:
     """`ids`, where one that has only lost its leading zeros or its letter case gets its known spelling back."""
     n_alike, exact = Counter(map(loose_id, known)), set(known)
     spelling = {loose_id(name): name for name in known if n_alike[loose_id(name)] == 1}
     respelt = {name: spelling[loose_id(name)] for name in ids if name not in exact and loose_id(name) in spelling}
     if respelt:
         found, meant = next(iter(respelt.items()))
-        notes.append(
-            f"{len(respelt)} id(s) were matched despite letter case or leading zeros, as {found!r} to {meant!r}."
-        )
+        notes.append(info("ids_respelt", n=len(respelt), found=found, meant=meant))
     return [respelt.get(name, name) for name in ids]

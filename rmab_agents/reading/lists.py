@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rmab_agents.cells import as_list, tidy
+from rmab_agents.notes import Note, UserError, info, warning
+from rmab_agents.options import ReadOptions
 from rmab_agents.reading import evidence, footers, headers, shapes, traits
 from rmab_agents.reading.decoding import WHOLE_LINES
 from rmab_agents.reading.ids import as_known, as_one_id, loose_id, note_code_pages, placeholders, unguarded
-from rmab_agents.reading.loading import EmptyFile, Loader
-from rmab_agents.reading.options import ReadOptions
-from rmab_agents.reading.table import WARNING, Coded, Column, Table, as_list, some, tidy
+from rmab_agents.reading.loading import Loader
+from rmab_agents.reading.table import Coded, Column, Table
 from rmab_agents.reading.workbooks import Sheets
 
 _FILE_NAME = re.compile(r"\.(txt|csv|tsv|xlsx?|ods|parquet|gz|zip)$", re.IGNORECASE)
@@ -24,7 +26,7 @@ _MAX_COMMAS_IN_AN_ID = 4
 
 
 class Typed(str):
-    """A value of --exclude: the path of a file, or ids with commas between them."""
+    """An exclusion as it is typed outside Python: the path of a file, or ids with commas between them."""
 
 
 class Roster(NamedTuple):
@@ -32,30 +34,30 @@ class Roster(NamedTuple):
     traits: pd.DataFrame
     details: pd.DataFrame
     names: list[str]
-    notes: list[str]
+    notes: list[Note]
 
 
 def read_roster(source: Any, options: ReadOptions, known: Sequence[str], carried: Sequence[str] = ()) -> Roster:
-    """A roster's ids, in the spelling of the `known` ones, their features, and their values of `carried`."""
+    """Read a roster's ids, in the spelling of the `known` ones, their features, and their values of `carried`."""
     try:
         ids = _Finder(replace(options, features=[*options.described, *carried]), known, expects_header=True).ids(source)
-    except EmptyFile:
-        raise ValueError("the roster is empty; it needs a row for each arm") from None
+    except UserError as error:
+        raise UserError("roster_is_empty") if error.note.code == "empty_file" else error from None
     table = ids.table
     if not len(table):
-        raise ValueError("the roster has a header but no rows")
+        raise UserError("roster_has_no_rows")
     ids = replace(ids, values=as_known(ids.values, list(known), table.notes))
     listed = list(dict.fromkeys(filter(None, ids.values)))
     always = np.full(len(table), traits.ALWAYS)
     found = traits.read_traits(table, options.described, ids, always, options.decimal)
     details = traits.read_details(table, carried, ids, always, options.decimal)
-    notes = [f"In the roster: {note}" for note in table.notes]
+    notes = [note.within("in_roster") for note in table.notes]
     if len(listed) > 1 and not set(listed) & set(known):
-        notes.append(f"None of the roster's ids, such as {some(listed[:3])}, is in the log; check its column of ids.")
+        notes.append(info("roster_matches_nobody", examples=listed[:3]))
     return Roster(listed, found[found["arm"] != ""], details, table.names, notes)
 
 
-def ids_to_exclude(exclude: Any, options: ReadOptions, known: Sequence[str], notes: list[str]) -> list[str]:
+def ids_to_exclude(exclude: Any, options: ReadOptions, known: Sequence[str], notes: list[Note]) -> list[str]:
     """`exclude` is an id, a path or a DataFrame, or several of those."""
     is_single = isinstance(exclude, str | os.PathLike | pd.DataFrame) or not isinstance(exclude, Iterable)
     finder, exact, named = _Finder(options, known, expects_header=False), set(known), []
@@ -66,31 +68,30 @@ def ids_to_exclude(exclude: Any, options: ReadOptions, known: Sequence[str], not
             named += _listed(item, finder, notes)
         elif isinstance(item, Typed) and not finder.is_known(tidy(item)):
             if _FILE_NAME.search(item):
-                raise ValueError(f"the file of ids {item} does not exist; check the path")
+                raise UserError("exclude_file_missing", path=str(item))
             named += finder.split(item)
         else:
             named.append(tidy(item))
     return as_known(list(filter(None, named)), list(known), notes)
 
 
-def _listed(source: Any, finder: "_Finder", notes: list[str]) -> list[str]:
+def _listed(source: Any, finder: "_Finder", notes: list[Note]) -> list[str]:
     name = "the table" if isinstance(source, pd.DataFrame) else str(source)
     try:
         column = finder.ids(source)
-    except EmptyFile:
+    except UserError as error:
+        if error.note.code != "empty_file":
+            raise error.within("in_exclude", source=name) from None
         ids = []
-    except ValueError as error:
-        raise ValueError(f"in --exclude {name}, {error}") from None
     else:
         ids, table = list(filter(None, column.values)), column.table
         if len(table) == 1 and not any(table.names) and all(map(finder.is_known, filter(None, table.head[0]))):
             ids = table.head[0]  # one line of ids
         elif len(table.names) > 1:
-            where = f"column {column.name!r}" if column.name else f"the column that starts {some(ids[:1])}"
-            notes.append(f"The ids to exclude in {name} were read from {where}.")
+            notes.append(info("exclude_column", source=name, column=column.name, first=[] if column.name else ids[:1]))
     if not any(map(finder.is_known, ids)):
-        found = f"It has ids such as {some(ids[:3])}, where the log has {finder.example}" if ids else "It lists no ids"
-        notes.append(f"{WARNING}--exclude {name} matches NOBODY, so it leaves no arm out. {found}.")
+        facts = {"is_empty": not ids, "examples": ids[:3], "known": finder.examples}
+        notes.append(warning("exclude_matches_nobody", source=name, **facts))
     return ids
 
 
@@ -98,7 +99,7 @@ class _Finder:
     """Finds a list's column of ids, by its name and by the ids that are known."""
 
     def __init__(self, options: ReadOptions, known: Sequence[str], expects_header: bool) -> None:
-        self.options, self.expects_header, self.example = options, expects_header, some(known[:3])
+        self.options, self.expects_header, self.examples = options, expects_header, list(known[:3])
         self.known, self.arm = set(map(loose_id, known)), options.given.get("arm", [])
         parts = [part for part in headers.spellings(self.arm) if not part.isdecimal()]
         self.keys = set(map(headers.key, [*parts, *options.described]))
@@ -107,7 +108,7 @@ class _Finder:
         return bool(name) and loose_id(unguarded(name)) in self.known
 
     def split(self, text: str) -> list[str]:
-        """At the commas, but for those inside a known id."""
+        """Split at the commas, but for those inside a known id."""
         pieces, ids = as_list(text), []
         while pieces:
             sizes = range(min(len(pieces), _MAX_COMMAS_IN_AN_ID + 1), 1, -1)
@@ -118,13 +119,13 @@ class _Finder:
         return ids
 
     def ids(self, source: Any) -> Column:
-        """Placeholders and footers come back blank."""
+        """Return the column of ids, in which placeholders and footers are blank."""
         ids = self._column(self._table(source, None))
         if ids.table.delimiter and not (ids.name and ids.marks(self.is_known).all()):
             ids = self._whole_lines_if_better(source, ids)
         table = ids.table
         if self.expects_header and len(table.names) == 1 and ids.name and not self._is_id_header(ids.name):
-            table.notes.append(f"{ids.name!r} was taken as the header, and not as an id.")
+            table.notes.append(info("first_id_is_header", name=ids.name))
         note_code_pages(ids)
         is_no_id = placeholders(ids) | ids.marks(footers.is_small_print)
         names = [
@@ -132,7 +133,7 @@ class _Finder:
             for name, is_dropped in zip(ids.values, is_no_id, strict=True)
         ]
         if dropped := [old for old, name in zip(ids.values, names, strict=True) if old and not name]:
-            table.notes.append(f"Skipped what is no id: {some(dropped)}.")
+            table.notes.append(info("not_ids_skipped", names=dropped))
         values, codes = Coded.of(names, ids.codes)
         if self.expects_header:
             replace(table, n_spilled=table.n_spilled * (np.array(values, object) != "")[codes]).refuse_spilled_rows()
@@ -220,7 +221,7 @@ def _likeliest(columns: list[Column], n_known: list[int]) -> Column:
         best = [column for column in best if not _counts_rows(column)] or best
         tied = [column for column in best if known[column] == max(map(known.__getitem__, best))]
         if len(tied) > 1 and tied[0].name:
-            raise ValueError(f"several columns could hold the ids; head the right one 'arm'. {evidence.shown(tied)}")
+            raise UserError("id_column_ambiguous", contents=evidence.contents(tied))
     return max(best, key=known.__getitem__)
 
 

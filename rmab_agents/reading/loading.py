@@ -13,19 +13,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rmab_agents.cells import tidy
+from rmab_agents.notes import UserError, info
 from rmab_agents.reading import decoding, workbooks
 from rmab_agents.reading.archives import File, files_in, opening
-from rmab_agents.reading.table import HEAD_ROWS, Coded, Origin, Table, tidy
+from rmab_agents.reading.table import HEAD_ROWS, Coded, Origin, Table
 from rmab_gym.checks import Array
 
 #: Starts a pass over the rows that hold something, each after its line.
 Passes = Callable[[], Iterator[tuple[int, list[Any]]]]
 
 _TITLE_ROWS = 60
-
-
-class EmptyFile(ValueError):
-    """A file with nothing in it."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class Loader:
     Attributes:
         find_header: the header's place among the first rows, or None if there is no header.
         foresee: from the header, the columns likely to be asked for. They are kept on the first pass.
-        code_page: the encoding to try first for text that is not Unicode, where `encoding` is not given.
+        code_page: the encoding of text that is not Unicode, where `encoding` is not given.
         preview_rows: how many rows of a text file to read until the rest is asked for. None reads them all.
     """
 
@@ -51,7 +49,7 @@ class Loader:
         """`source` is a DataFrame, a path, or a list of those. A file's kind is told from its bytes, not its name."""
         sources = list(source) if isinstance(source, list | tuple) else [source]
         if not sources:
-            raise ValueError("the list of logs is empty; give at least one path or DataFrame")
+            raise UserError("no_sources")
         tables = []
         for number, one in enumerate(sources, 1):
             if isinstance(one, pd.DataFrame):
@@ -63,10 +61,10 @@ class Loader:
             for file in files:
                 try:
                     tables += self._of_file(file)
-                except ValueError as error:
-                    if len(sources) == len(files) == 1 or file.name in str(error):
+                except UserError as error:
+                    if len(sources) == len(files) == 1 or "file" in error.note.facts:
                         raise
-                    raise ValueError(f"in {file.name}, {error}") from None
+                    raise error.within("in_file", file=file.name) from None
         return tables
 
     def _of_file(self, file: File) -> list[Table]:
@@ -86,12 +84,12 @@ class Loader:
     def _of_rows(self, passes: Passes, origin: Origin, delimiter: str) -> Table:
         top = list(islice(passes(), _TITLE_ROWS + HEAD_ROWS))
         if not top:
-            raise EmptyFile(f"{origin.name} is empty; a log needs a header and a row for each contact")
+            raise UserError("empty_file", file=origin.name)
         texts = [[tidy(cell) for cell in row] for _, row in top]
         start = self.find_header(texts[:_TITLE_ROWS])
         header_line, header = (0, [""] * max(map(len, texts))) if start is None else top[start]
         names = [tidy(name) for name in header]
-        notes = [f"The header is {origin.unit} {header_line}; skipped {start} title row(s) above it."] if start else []
+        notes = [info("titles_skipped", unit=origin.unit, line=header_line, n=start)] if start else []
         below = 0 if start is None else start + 1
         if (
             below
@@ -114,7 +112,7 @@ class Loader:
             if len(lines) + n_repeats == most:
                 table.read_all = lambda wanted: read([p for p, name in enumerate(names) if name in wanted], None)
             elif n_repeats:
-                notes.append(f"Skipped {n_repeats} repeat(s) of the header.")
+                notes.append(info("headers_skipped", n=n_repeats))
             return table
 
         return read(sorted(set(self.foresee(names))), self.preview_rows if delimiter else None)
@@ -123,7 +121,7 @@ class Loader:
 def _scan(
     rows: Iterator[tuple[int, list[Any]]], header: list[Any], positions: list[int]
 ) -> tuple[list[Coded], Array, Array, int]:
-    """The columns at `positions`, each row's line and spilled cells, and how often the header came again."""
+    """Return the columns at `positions`, each row's line and spilled cells, and how often the header came again."""
     kept: list[tuple[int, dict[Any, int], Any]] = [(p, defaultdict(count().__next__), array("i")) for p in positions]
     lines, n_spilled, n_repeats, width = array("i"), array("i"), 0, len(header)
     for line, row in rows:

@@ -25,7 +25,7 @@ def read_numbers(column: Column, decimal: str | None) -> Array:
     numbers = np.full(len(column.values), np.nan)
     numbers[list(texts)] = np.array([_as_float(text, mark) for text in texts.values()], float)
     is_misread = np.isnan(numbers) & np.isin(np.arange(len(numbers)), list(texts))
-    column.refuse(is_misread, f"is not a number with {mark!r} as the decimal mark; correct it, or set --decimal")
+    column.refuse("wrong_decimal_mark", is_misread, mark=mark)
     return numbers
 
 
@@ -55,5 +55,5 @@ def _decimal_mark(column: Column, texts: dict[int, str]) -> str:
     for code, text in marked.items():
         # A point groups thousands only where the comma is the decimal mark, and such files use semicolons.
         if "," in text or column.table.delimiter == ";":
-            raise column.error(code, "could have decimals or thousands; set --decimal to ',' or '.'")
+            raise column.error("decimal_mark_ambiguous", code)
     return "."

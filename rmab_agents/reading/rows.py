@@ -7,19 +7,20 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from rmab_agents.notes import Note, UserError, info
+from rmab_agents.options import ReadOptions
 from rmab_agents.reading import calendars, columns, footers, forms, headers, shapes
 from rmab_agents.reading.columns import Choice
 from rmab_agents.reading.dates import is_date
 from rmab_agents.reading.ids import as_one_id, check_ids, note_code_pages
 from rmab_agents.reading.loading import Loader
-from rmab_agents.reading.options import ReadOptions
 from rmab_agents.reading.states import note_idle_labels, read_actions
-from rmab_agents.reading.table import Column, RowError, Table, some
+from rmab_agents.reading.table import Column, RowError, Table
 from rmab_agents.reading.times import Clock, read_times
 from rmab_agents.reading.workbooks import Sheets
 from rmab_gym.checks import Array
 
-#: With more bad rows than this, a column or a flag must be wrong.
+#: With more bad rows than this, a column or a setting must be wrong.
 MAX_BAD_SHARE = 1 / 3
 #: Columns are chosen on this many rows, which is enough for some arm to come back in a log of the most arms.
 PREVIEW_ROWS = 120_000
@@ -82,9 +83,10 @@ def read_rows(
         except RowError as error:
             n_bad = n_rows - len(table) + (0 if error.rows is None else int(error.rows.sum()))
             if error.rows is None or not options.skip_bad_rows or n_bad > MAX_BAD_SHARE * n_rows:
-                guess = _guess_behind(error, roles, choice)
-                raise ValueError(f"{guess}{error}{_advice(error, n_bad, n_rows, options)}") from None
-            skipped.append(_skipping(table, np.flatnonzero(error.rows), str(error)))
+                note = _with_guess(error, roles, choice)
+                raise UserError(note if error.rows is None else _with_advice(note, n_bad, n_rows)) from None
+            bad = np.flatnonzero(error.rows)
+            skipped.append(info("rows_skipped", n=len(bad), first=error.note, others=table.places(bad[1:], 50)))
             table = table.take(np.flatnonzero(~error.rows))
     if known_days is None:
         note_idle_labels(roles["state"], options)
@@ -107,27 +109,25 @@ def _as_one(tables: list[Table], options: ReadOptions) -> tuple[Table, Choice]:
         table = shapes.stacked([one.read_all([*names, *options.described]) if one.read_all else one for one in tables])
     table.notes.extend(remarks)
     if any(re.fullmatch(r"[\d\s./:,-]+", name) for name in table.names):
-        table.notes.append(
-            "Check the header: it looks like data. A log needs a header, and one with a column for each date, --wide."
-        )
+        table.notes.append(info("header_looks_like_data"))
     return table, choice
 
 
-def _choose(table: Table, parts: list[Table], options: ReadOptions) -> tuple[Choice, list[str]]:
-    """The columns, and the notes on that choice. Where none can be made, the table's shape may be why."""
-    notes: list[str] = []
+def _choose(table: Table, parts: list[Table], options: ReadOptions) -> tuple[Choice, list[Note]]:
+    """Return the columns, and the notes on that choice. Where none can be made, the table's shape may be why."""
+    notes: list[Note] = []
     try:
         return columns.choose_columns(replace(table, notes=notes), options), notes
-    except ValueError as error:
+    except UserError as error:
         names = parts[0].names
         times = [names[position] for position in shapes.header_times(names)]
         if sum(map(is_date, times)) > 2:
-            raise ValueError(f"the table has a column for each date, as in {some(times[:3])}; add --wide") from None
+            raise UserError("is_wide", examples=times[:3]) from None
         if len(times) > max(1, len(names) / 3):
-            raise ValueError(f"if the table has a column for each time, add --wide. Without it, {error}") from None
+            raise error.within("may_be_wide") from None
         if len({frozenset(map(headers.key, part.names)) for part in parts}) > 1:
-            found = "; ".join(f"{part.origins[0].name} has {headers.listing(part.names)}" for part in parts[:6])
-            raise ValueError(f"the headers differ ({found}), and {error}") from None
+            found = [info("part_header", origin=part.origins[0].name, names=part.names) for part in parts[:6]]
+            raise error.within("headers_differ", headers=found) from None
         raise
 
 
@@ -138,7 +138,7 @@ def _as_one_long(tables: list[Table], options: ReadOptions) -> tuple[Table, Choi
     shapes.check_shared(tables, ids)
     table = shapes.stacked(tables)
     if not len(table):
-        raise ValueError("the table has no states under its times")
+        raise UserError("wide_is_empty")
     names = {"arm": ids, "time": [shapes.WIDE_TIME], "state": [shapes.WIDE_STATE]}
     positions = {role: [table.names.index(name) for name in parts] for role, parts in names.items()}
     return table, Choice(positions, {"arm"} - options.given.keys())
@@ -153,35 +153,26 @@ def _roles(table: Table, choice: Choice) -> dict[str, Column]:
     }
 
 
-def _guess_behind(error: RowError, roles: dict[str, Column], choice: Choice) -> str:
+def _with_guess(error: RowError, roles: dict[str, Column], choice: Choice) -> Note:
+    """Return the error's note, which says so if the column at fault was only a guess."""
     for role in choice.guessed:
         if error.column is not None and error.column.name == roles[role].name:
-            return (
-                f"taking column {error.column.name!r} as the {role} was a guess; if it is wrong, choose with --{role}"
-                f" from {headers.listing(error.column.table.names)}.\nIf it is right: "
+            return error.note.within(
+                "column_was_a_guess", name=error.column.name, role=role, names=error.column.table.names
             )
-    return ""
+    return error.note
 
 
-def _advice(error: RowError, n_bad: int, n_rows: int, options: ReadOptions) -> str:
-    if error.rows is None:
-        return ""
+def _with_advice(note: Note, n_bad: int, n_rows: int) -> Note:
     if n_bad == 1 and n_rows < 1 / MAX_BAD_SHARE:
-        return ""
-    if n_bad <= MAX_BAD_SHARE * n_rows:
-        return f". To leave out such rows ({n_bad:,} of {n_rows:,}), add --skip-bad-rows"
-    limit = "too many for --skip-bad-rows" if options.skip_bad_rows else "more than --skip-bad-rows would skip"
-    return f". {n_bad:,} of the {n_rows:,} rows are bad, {limit}, so check that the columns are the right ones"
-
-
-def _skipping(table: Table, rows: Array, first_error: str) -> str:
-    cause = re.split(r"; (?=correct|write|fill|list|put|move)", first_error)[0]  # less the advice
-    others = f" The others: {table.places(rows[1:], 50)}." if len(rows) > 1 else ""
-    return f"Skipped {len(rows):,} bad row(s), from {cause}.{others}"
+        return note
+    return note.within(
+        "may_skip" if n_bad <= MAX_BAD_SHARE * n_rows else "too_many_to_skip", n_bad=n_bad, n_rows=n_rows
+    )
 
 
 def _names(table: Table, choice: Choice, options: ReadOptions) -> dict[str, Any]:
-    """What to call each role's columns, so as to find them in a later export."""
+    """Return what to call each role's columns, so as to find them in a later export."""
 
     def name(position: int) -> str:
         header = table.names[position]

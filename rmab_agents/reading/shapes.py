@@ -7,12 +7,13 @@ from functools import partial
 
 import numpy as np
 
+from rmab_agents.notes import UserError, info, warning
+from rmab_agents.options import ReadOptions
 from rmab_agents.reading import evidence, footers, headers
 from rmab_agents.reading.columns import choose_columns
 from rmab_agents.reading.dates import is_date
 from rmab_agents.reading.numbers import is_number
-from rmab_agents.reading.options import ReadOptions
-from rmab_agents.reading.table import WARNING, Coded, Table, some
+from rmab_agents.reading.table import Coded, Table
 
 #: The columns that a wide table's header and cells become.
 WIDE_TIME, WIDE_STATE = "(header)", "(cells)"
@@ -24,15 +25,16 @@ _DATE_SHAPE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}")
 
 
 def stacked(tables: list[Table]) -> Table:
-    """One below the other, with their columns matched by name. A column that one lacks is blank there."""
+    """Put tables one below the other, with their columns matched by name. A column that one lacks is blank there."""
     if len(tables) == 1:
         return tables[0]
     notes = [
-        note if note.startswith(("Read the", "Left out", f"{WARNING}the sheets")) else f"In {t.origins[0].name}: {note}"
-        for t in tables
-        for note in t.notes
+        note if note.facts.keys() & {"file", "origin"} else note.within("in_part", origin=table.origins[0].name)
+        for table in tables
+        for note in table.notes
     ]
-    notes.append(f"Read as one log: {', '.join(f'{t.origins[0].name} ({len(t):,} rows)' for t in tables[:24])}.")
+    sizes = [info("part_size", origin=table.origins[0].name, n=len(table)) for table in tables[:24]]
+    notes.append(info("read_as_one", parts=sizes))
     places = [_places(table) for table in tables]
     names: dict[tuple[str, int], str] = {}
     for table, place in zip(tables, places, strict=True):
@@ -70,14 +72,11 @@ def check_shared(tables: list[Table], names: list[str]) -> None:
     for table in tables:
         keys = set(map(headers.key, table.names))
         if absent := [name for name in names if headers.key(name) not in keys]:
-            raise ValueError(
-                f"{table.origins[0].name} has no column {some(absent)}, only {headers.listing(table.names)}; give"
-                " every file and sheet the same header, or leave this one out"
-            )
+            raise UserError("column_not_shared", origin=table.origins[0].name, absent=absent, names=table.names)
 
 
 def without_other_sheets(tables: list[Table], options: ReadOptions) -> list[Table]:
-    """Less the summaries, legends and lookups that `--sheet all` sweeps up. A log with other headings stays."""
+    """Drop the summaries, legends and lookups that come with reading all sheets. A log with other headings stays."""
 
     def likeness(table: Table) -> tuple[int, ...]:
         n_roles = sum(headers.names_role(table.names, role, options.given) for role in headers.ROLES)
@@ -89,8 +88,8 @@ def without_other_sheets(tables: list[Table], options: ReadOptions) -> list[Tabl
     belongs = partial(_is_wide_like, main) if options.wide else partial(_is_long_like, main, options)
     others = [table for table in tables if table is not main and not belongs(table)]
     for table in others:
-        main.notes += [note for note in table.notes if note.startswith("Read the")]
-        main.notes.append(f"Left out {table.origins[0].name}, which has other columns.")
+        main.notes += [note for note in table.notes if note.code == "sheets_read"]
+        main.notes.append(info("sheet_left_out", origin=table.origins[0].name))
     return [table for table in tables if table not in others]
 
 
@@ -154,15 +153,12 @@ def lengthened(table: Table, arm: str | list[str] | None) -> tuple[Table, list[s
     times = {position: time for position, time in times.items() if position not in named}
     others = [position for position in range(len(table.names)) if position not in times]
     if not times or not others:
-        raise ValueError(
-            "--wide needs a column of ids, and columns headed by dates such as 2024-03-31 or by numbers, but the"
-            f" header is {headers.listing(table.names)}"
-        )
+        raise UserError("not_wide", names=table.names)
     _check_one_row_of_times(table.names, times)
     ids = named or [_wide_id_column(table, others)]
     table = footers.without_wide_totals(table, [others[0], *ids], list(times))
     if not named and all(map(is_date, table.column(ids[0]).values)):
-        table.notes.append(f"{WARNING}the ids are dates. --wide needs a row for each arm, so transpose the table.")
+        table.notes.append(warning("wide_is_transposed"))
     cells = Coded.joined(table.columns(list(times)))
     grid = cells.codes.reshape(len(times), len(table)).T
     rows, which = np.nonzero(np.array(cells.values, object).astype(bool)[grid])
@@ -173,8 +169,8 @@ def lengthened(table: Table, arm: str | list[str] | None) -> tuple[Table, list[s
         return [long.fetch([others[p]])[0] if p < len(others) else added[p - len(others)] for p in positions]
 
     if unread := [table.names[position] for position in others if position not in ids and table.names[position]]:
-        table.notes.append(f"Not read as times: {some(unread)}.")
-    table.notes.append(f"Each filled cell under the {len(times):,} times is a row. An empty cell is no contact.")
+        table.notes.append(info("wide_columns_unread", names=unread))
+    table.notes.append(info("wide_was_lengthened", n=len(times)))
     names = [table.names[position] or WIDE_IDS * (position in ids) for position in others]
     head = [[*(row[position] for position in others), "", ""] for row in table.head]
     lengthy = replace(long, names=[*names, WIDE_TIME, WIDE_STATE], fetch=fetch, head=head, loaded={})
@@ -186,10 +182,7 @@ def _check_one_row_of_times(names: list[str], times: dict[int, str]) -> None:
     others = header_times(["" if position in times else name for position, name in enumerate(names)])
     is_paired = len(others) > 1 and set(others.values()) == set(times.values())
     if is_paired or len(set(times.values())) < 0.75 * len(times):
-        raise ValueError(
-            f"--wide needs one column for each time, but the header repeats its times: {some(names, 12)}; keep only"
-            " the columns of states, and head each with its whole date"
-        )
+        raise UserError("wide_repeats_times", names=names)
 
 
 def _wide_id_column(table: Table, others: list[int]) -> int:

@@ -1,15 +1,16 @@
 """From a column of statuses or measurements to states numbered from 0."""
 
 import re
-import shlex
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
+from rmab_agents.cells import as_list, tidy
+from rmab_agents.notes import UserError, info, warning
+from rmab_agents.options import ReadOptions, as_relabelling
 from rmab_agents.reading.numbers import read_numbers
-from rmab_agents.reading.options import ReadOptions, as_relabelling
-from rmab_agents.reading.table import ERROR_CELL, WARNING, Coded, Column, RowError, as_list, some, tidy
+from rmab_agents.reading.table import ERROR_CELL, Coded, Column
 from rmab_gym.checks import Array
 
 MAX_STATES = 20
@@ -31,7 +32,7 @@ def as_answer(text: str) -> bool | None:
 
 
 def label_key(label: str) -> str:
-    """The same for all the ways to write one label."""
+    """Return a key that is the same for all the ways to write one label."""
     try:
         return tidy(float(label)) or label.casefold()
     except ValueError:
@@ -39,12 +40,9 @@ def label_key(label: str) -> str:
 
 
 def read_actions(column: Column) -> Array:
-    """For each row, whether it was a contact."""
-    column.refuse(column.marks(is_blank), "does not say whether the row was a contact; fill such cells with yes or no")
-    column.refuse(
-        column.marks(lambda value: as_answer(value) is None),
-        "is neither yes nor no, which --action needs; write yes/no or 1/0",
-    )
+    """Return for each row whether it was a contact."""
+    column.refuse("blank_action", column.marks(is_blank))
+    column.refuse("bad_action", column.marks(lambda value: as_answer(value) is None))
     return column.marked_rows(as_answer)
 
 
@@ -59,24 +57,24 @@ def relabelled(column: Column, options: ReadOptions) -> Column:
 
 
 def closing_rows(column: Column, options: ReadOptions) -> Array:
-    """For each row, whether it ends its case."""
+    """Return for each row whether it ends its case."""
     closed = set(map(label_key, as_list(options.closed)))
     return relabelled(column, options).marked_rows(lambda value: label_key(value) in closed)
 
 
 def note_idle_labels(column: Column, options: ReadOptions) -> None:
     pairs = as_relabelling(options.relabel)
-    for flag, labels, values in (
-        ("--relabel", list(pairs), column.values),
-        ("--closed", as_list(options.closed), [*column.values, *pairs.values()]),
+    for setting, labels, values in (
+        ("relabel", list(pairs), column.values),
+        ("closed", as_list(options.closed), [*column.values, *pairs.values()]),
     ):
         present = set(map(label_key, values))
         if idle := [label for label in labels if label_key(label) not in present]:
-            column.table.notes.append(f"No row has {some(idle)}, which {flag} names; check the spelling.")
+            column.table.notes.append(info("label_unused", labels=idle, setting=setting))
 
 
 def read_states(column: Column, options: ReadOptions) -> tuple[Array, list[str]]:
-    """Each row's state, `UNLABELED` where nothing was seen, and the states' labels from lowest to highest."""
+    """Return each row's state, `UNLABELED` where nothing was seen, and the labels from lowest to highest."""
     column, states, edges = relabelled(column, options), options.labels, options.edges
     bare = column if edges is None else replace(column, values=[_LIMIT.sub("", value) for value in column.values])
     numbers = read_numbers(bare, options.decimal)
@@ -90,45 +88,34 @@ def read_states(column: Column, options: ReadOptions) -> tuple[Array, list[str]]
     blank = np.array([key in nothing for key in keys])
     is_text = np.isnan(numbers) & ~blank
     is_listed = np.array([key in listed for key in keys])
-    column.refuse(is_text & ~is_listed & column.marks(ERROR_CELL.fullmatch), "is a spreadsheet's error; correct it")
+    column.refuse("error_cell", is_text & ~is_listed & column.marks(ERROR_CELL.fullmatch))
     if states is None:
         _note_codes(column, np.where(blank, np.nan, numbers), is_measured=edges is not None)
     if edges is not None:
         labels = bin_labels(edges)
         named = np.array([labels.index(key) if key in labels else UNLABELED for key in keys])  # as a form offers them
-        column.refuse(
-            is_text & (named == UNLABELED),
-            "is not a number, which --bins needs; correct it, or name it in --missing, --closed or --relabel",
-        )
+        column.refuse("not_a_measurement", is_text & (named == UNLABELED))
         is_number = ~blank & ~is_text
         return np.where(is_number, _binned(column, numbers, ~is_number, edges), named)[column.codes], labels
     if blank.all() and states is None:
-        raise RowError(f"column {column.name!r} holds no states; choose another with --state", column)
+        raise column.error("no_states")
 
     labels = _evident_labels(column, keys, numbers, blank, is_text) if states is None else states
     order = {label_key(label): state for state, label in enumerate(labels)}
     if len(order) < len(labels) or "" in order or not 2 <= len(labels) <= MAX_STATES:
-        raise ValueError(f"--states must list from 2 to {MAX_STATES} different labels, lowest first; got {labels}")
+        raise UserError("bad_states", most=MAX_STATES, value=labels)
     is_unknown = ~blank & np.array([key not in order for key in keys])
-    others = "".join(f", nor is {column.values[code][:40]!r}" for code in np.flatnonzero(is_unknown)[1:8])
-    column.refuse(
-        is_unknown,
-        f"is not one of the states {labels}{others}; list it in --missing if it means that nothing was seen"
-        " or in --closed if it ends a case, make it one of them with --relabel OLD=NEW, or else fit with it"
-        " in --states",
-    )
+    others = [repr(column.values[code][:40]) for code in np.flatnonzero(is_unknown)[1:8]]
+    column.refuse("not_a_state", is_unknown, states=labels, others=others)
     return np.array([order.get(key, UNLABELED) for key in keys])[column.codes], labels
 
 
 def read_amounts(column: Column, options: ReadOptions) -> Array:
-    """Each row's amount, NaN where the attempt failed or only closed the case."""
+    """Return each row's amount, NaN where the attempt failed or only closed the case."""
     column = relabelled(column, options)
     nothing = _NOTHING - {"-1"} | set(map(label_key, [*as_list(options.missing), *as_list(options.closed)]))
     numbers, is_blank = read_numbers(column, options.decimal), column.marks(lambda value: label_key(value) in nothing)
-    column.refuse(
-        ~is_blank & ~(numbers >= 0),
-        "is not an amount; write a number that is 0 or more, or name it in --missing if the attempt failed",
-    )
+    column.refuse("not_an_amount", ~is_blank & ~(numbers >= 0))
     numbers[is_blank] = np.nan
     _note_codes(column, numbers, is_measured=True)
     return numbers[column.codes]
@@ -144,50 +131,37 @@ def _note_codes(column: Column, numbers: Array, is_measured: bool) -> None:
         is_far = (numbers > 2 * high - low) | (numbers < (0 if low >= 0 else 2 * low - high))
         is_heaped = (numbers > max(high, 100)) & (column.counts() > 2)
         if (codes := could_be & (is_far | is_heaped)).any():
-            column.table.notes.append(
-                f"{WARNING}{some(texts[codes].tolist())} in {column.name!r} looks like a code, and was read as a"
-                f" measurement in {column.counts()[codes].sum():,} row(s). If it means that nothing was seen, name it"
-                " in --missing; if it ends a case, in --closed."
-            )
+            facts = {"codes": list(dict.fromkeys(texts[codes].tolist())), "n": int(column.counts()[codes].sum())}
+            column.table.notes.append(warning("code_read_as_measurement", column=column.name, **facts))
             return
     if nines := [text for text in texts[could_be] if re.fullmatch("-9+", text)]:
-        column.table.notes.append(
-            f"{nines[0]} was read as a real value. If it means that nothing was seen, add --missing."
-        )
+        column.table.notes.append(info("nines_read_as_value", value=str(nines[0])))
 
 
 def bin_labels(edges: list[float]) -> list[str]:
-    """From the lowest state to the highest. Under falling edges, the lowest values are the highest state."""
+    """Label the bins from the lowest state up. Under falling edges, the lowest values are the highest state."""
     rising = sorted(set(edges))
     if not 0 < len(edges) < MAX_STATES or edges not in (rising, rising[::-1]):
-        raise ValueError(
-            f"--bins must be from 1 to {MAX_STATES - 1} rising numbers, such as 50,75,90, or falling ones where low"
-            f" values need a contact most; got {edges}"
-        )
+        raise UserError("bad_bins", most=MAX_STATES - 1, value=edges)
     between = (f"{low:g} to {high:g}" for low, high in pairwise(rising))
     labels = [f"under {rising[0]:g}", *between, f"{rising[-1]:g} or more"]
     return labels if edges == rising else labels[::-1]
 
 
 def _binned(column: Column, numbers: Array, blank: Array, edges: list[float]) -> Array:
-    """The state of each of the column's values. <10 and >2400 stand for all the numbers on that side."""
+    """Return the state of each of the column's values. <10 and >2400 stand for all the numbers on that side."""
     rising, notes = sorted(edges), column.table.notes
     signs = np.array([match[1] if (match := _LIMIT.match(value)) else "" for value in column.values])
     bins = np.searchsorted(rising, np.where(signs == "<", np.nextafter(numbers, -np.inf), numbers), side="right")
     is_under, is_over = np.isin(signs, ["<", "<=", "≤"]), np.isin(signs, [">", ">=", "≥"])
-    column.refuse(
-        ~blank & ((is_under & (bins > 0)) | (is_over & (bins < len(edges)))),
-        "could lie on either side of an edge of --bins; move the edge, or give it a number with --relabel OLD=NEW",
-    )
+    column.refuse("limit_spans_bins", ~blank & ((is_under & (bins > 0)) | (is_over & (bins < len(edges)))))
     if len(set(bins[~blank])) == 1 and np.count_nonzero(~blank) > 1:
         values = numbers[~blank]
-        notes.append(f"All the values, {values.min():g} to {values.max():g}, fall in one bin; check --bins.")
+        notes.append(info("one_bin", low=values.min(), high=values.max()))
     if edges != rising:
         return len(edges) - bins
     if re.search("score|rating|grade", column.name, re.IGNORECASE):
-        notes.append(
-            f"High values of {column.name!r} rank first. If low ones need a contact most, give falling --bins."
-        )
+        notes.append(info("high_scores_first", column=column.name))
     return bins
 
 
@@ -195,36 +169,22 @@ def _evident_labels(column: Column, keys: list[str], numbers: Array, blank: Arra
     found = sorted({key for key, skip in zip(keys, blank, strict=True) if not skip})
     n_text_rows = np.count_nonzero(is_text[column.codes])
     if 0 < n_text_rows < np.count_nonzero(~blank[column.codes]) / 2:
-        column.refuse(is_text, "is not a number, as the other states are; correct it, or see --missing and --states")
+        column.refuse("state_not_a_number", is_text)
     if len(found) > MAX_STATES:
-        raise RowError(
-            f"column {column.name!r} has {len(found):,} different values, past the limit of {MAX_STATES} states;"
-            " group measurements with --bins, or choose another column with --state",
-            column,
-        )
+        raise column.error("too_many_states", n=len(found), most=MAX_STATES)
     if len(found) == 1:
-        raise RowError(
-            f"column {column.name!r} holds only the state {found[0]!r}; a model needs at least two (see --states)",
-            column,
-        )
+        raise column.error("one_state", state=found[0])
     if found in _NO_AND_YES:
         return found
     if n_text_rows:
         listing = ",".join(f'"{label}"' if "," in label else label for label in found)
-        raise RowError(
-            f"the order of the states in column {column.name!r} is not known; list them from lowest to highest,"
-            f" as in --states {shlex.quote(listing)} (in your own order), and any that mean no contact in --missing",
-            column,
-        )
+        raise column.error("state_order_unknown", labels=listing)
     fractional = ~blank & (numbers % 1 != 0)
     if fractional.any():
-        raise column.error(int(fractional.argmax()), "is not a whole number; group measurements with --bins")
+        raise column.error("state_not_whole", int(fractional.argmax()))
     labels = sorted(found, key=float)
     if _look_like_codes(column.name, np.array(labels, float)):
-        column.table.notes.append(
-            f"{WARNING}the values in {column.name!r} look like codes, and were taken to rise as {','.join(labels)}."
-            " Give their order, lowest first, with --states; --relabel OLD=NEW groups several as one."
-        )
+        column.table.notes.append(warning("states_look_like_codes", column=column.name, labels=labels))
     return labels
 
 

@@ -1,9 +1,6 @@
 """Columns of text, each row knowing where it came from. A column is loaded only when it is asked for."""
 
-import csv
-import datetime
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -11,48 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rmab_agents.cells import tidy
+from rmab_agents.notes import Note, UserError, info
 from rmab_gym.checks import Array
 
-#: Starts a note that the reader of a report must not miss.
-WARNING = "Warning: "
 #: How many of a table's first rows are at hand for a glance at any column.
 HEAD_ROWS = 200
 #: What a spreadsheet shows where a formula failed.
 ERROR_CELL = re.compile(r"#(DIV/0!|N/A|NAME\?|[^\W\d]{3,12}!|¡\w+!|¿?\w+\?|#{2,})|Err:\d{3}", re.IGNORECASE)
-
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u202a-\u202e]")
-
-
-def tidy(value: Any) -> str:
-    """A cell as text, without stray spaces. A whole number reads the same from every kind of file."""
-    if not isinstance(value, str):
-        is_float = isinstance(value, float | np.floating)
-        if value is None or value is pd.NA or value is pd.NaT or (is_float and value != value):
-            return ""
-        if is_float and float(value).is_integer():
-            return str(int(value))
-        if isinstance(value, datetime.datetime):
-            return value.date().isoformat()
-        value = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    if not value.isascii():
-        value = unicodedata.normalize("NFC", _INVISIBLE.sub("", value))
-    return " ".join(value.split())
-
-
-def as_list(values: str | float | Iterable[Any]) -> list[str]:
-    """A flag's comma-separated text, or a Python sequence or number, as tidy texts. Quotation marks protect a comma."""
-    items = next(csv.reader([tidy(values)], skipinitialspace=True)) if isinstance(values, str) else values
-    return [tidy(value) for value in (items if isinstance(items, Iterable) else [items])]
-
-
-def some(texts: Iterable[str], most: int = 10) -> str:
-    """The first few of `texts`, quoted, for a message."""
-    listed = list(texts)
-    return ", ".join(repr(text[:60]) for text in listed[:most]) + ", ..." * (len(listed) > most)
-
-
-def warnings_in(notes: Iterable[str]) -> list[str]:
-    return [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)]
 
 
 class Coded(NamedTuple):
@@ -63,28 +26,28 @@ class Coded(NamedTuple):
 
     @classmethod
     def of(cls, cells: Iterable[Any], codes: Array) -> "Coded":
-        """From raw `cells`, some of which may be the same once tidied."""
+        """Code raw `cells`, some of which may be the same once tidied."""
         merged, values = pd.factorize(np.array([tidy(cell) for cell in cells], object))
         return cls(list(values), merged[codes])
 
     @classmethod
     def joined(cls, parts: Sequence["Coded | Column"]) -> "Coded":
-        """One below the other."""
+        """Put the parts one below the other."""
         offsets = np.cumsum([0, *(len(part.values) for part in parts)])
         codes = np.concatenate([part.codes + offset for part, offset in zip(parts, offsets, strict=False)])
         return cls.of((value for part in parts for value in part.values), codes)
 
     def in_use(self) -> "Coded":
-        """With only the texts that some row has, in order of appearance."""
+        """Keep only the texts that some row has, in order of appearance."""
         codes, kept = pd.factorize(self.codes)
         return Coded([self.values[code] for code in kept], codes)
 
 
-class RowError(ValueError):
+class RowError(UserError):
     """A fault in a table. It lies in `column`, if in any one, and `rows` marks the rows to skip, if that would do."""
 
-    def __init__(self, message: str, column: "Column | None" = None, rows: Array | None = None) -> None:
-        super().__init__(message)
+    def __init__(self, note: Note, column: "Column | None" = None, rows: Array | None = None) -> None:
+        super().__init__(note)
         self.column, self.rows = column, rows
 
 
@@ -98,29 +61,30 @@ class Column:
     table: "Table"
 
     def where(self, code: int) -> str:
-        """Where `values[code]` first stands, for a message."""
+        """Say where `values[code]` first stands, for a message."""
         return self.table.where(int(np.argmax(self.codes == code)))
 
     def counts(self) -> Array:
         return np.bincount(self.codes, minlength=len(self.values))
 
     def marks(self, test: Callable[[str], Any]) -> Array:
-        """Whether each of `values` passes `test`."""
+        """Return whether each of `values` passes `test`."""
         return np.array([bool(test(value)) for value in self.values], bool)
 
     def marked_rows(self, test: Callable[[str], Any]) -> Array:
-        """Whether each row's text passes `test`."""
+        """Return whether each row's text passes `test`."""
         return self.marks(test)[self.codes]
 
-    def error(self, code: int, problem: str) -> RowError:
-        """A fault of the whole column, which one value shows."""
-        value = f"{self.values[code][:60]!r} in " if self.values[code] else ""
-        return RowError(f"{self.where(code)}: {value}column {self.name!r} {problem}", self)
+    def error(self, problem: str, shown_by: int | None = None, rows: Array | None = None, **facts: Any) -> RowError:
+        """Return a fault of this column. `problem` is its code, and `shown_by` the place of a value that shows it."""
+        if shown_by is not None:
+            facts |= {"place": self.where(shown_by), "value": self.values[shown_by][:60]}
+        return RowError(info(problem, column=self.name, **facts), self, rows)
 
-    def refuse(self, is_bad: Array, problem: str) -> None:
+    def refuse(self, problem: str, is_bad: Array, **facts: Any) -> None:
         """Stop at the rows of the values that `is_bad` marks, if there are any."""
         if is_bad.any():
-            raise RowError(str(self.error(int(is_bad.argmax()), problem)), self, is_bad[self.codes])
+            raise self.error(problem, int(is_bad.argmax()), is_bad[self.codes], **facts)
 
 
 class Origin(NamedTuple):
@@ -151,7 +115,7 @@ class Table:
     part: Array
     n_spilled: Array
     delimiter: str = ""
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     loaded: dict[int, Coded] = field(default_factory=dict)
     read_all: Callable[[list[str]], "Table"] | None = None
 
@@ -166,7 +130,7 @@ class Table:
         return ", ".join(map(self.where, rows[:most])) + (f" and {len(rows) - most:,} more" if len(rows) > most else "")
 
     def glance(self, position: int) -> list[str]:
-        """The filled cells of a column's first rows."""
+        """Return the filled cells of a column's first rows."""
         return [row[position] for row in self.head if row[position]]
 
     def columns(self, positions: Sequence[int]) -> list[Column]:
@@ -178,7 +142,7 @@ class Table:
         return self.columns([position])[0]
 
     def take(self, rows: Array) -> "Table":
-        """The same table with only `rows`. The two share their notes."""
+        """Return the same table with only `rows`. The two share their notes."""
 
         def fetch(positions: list[int]) -> list[Coded]:
             return [Coded(column.values, column.codes[rows]).in_use() for column in self.columns(positions)]
@@ -191,17 +155,13 @@ class Table:
         if self.n_spilled.any():
             row = int(np.argmax(self.n_spilled > 0))
             # Row names, as R writes them, cannot be told from a stray delimiter in every row.
-            is_usual = np.median(self.n_spilled) > 0
-            or_name = ", or if each row starts with a row name, name that column too" if is_usual else ""
-            raise RowError(
-                f"{self.where(row)} has {self.n_spilled[row]} cells, more than the header has; put quotation marks"
-                f" around any cell that holds {self.delimiter!r}{or_name}",
-                rows=self.n_spilled > 0,
-            )
+            facts = {"is_usual": bool(np.median(self.n_spilled) > 0), "delimiter": self.delimiter}
+            note = info("row_too_long", place=self.where(row), n=int(self.n_spilled[row]), **facts)
+            raise RowError(note, rows=self.n_spilled > 0)
 
 
 def combine(columns: Sequence[Column], join: Callable[..., str]) -> Column:
-    """Several columns as one, whose texts `join` makes from a cell of each."""
+    """Return several columns as one, whose texts `join` makes from a cell of each."""
     codes = columns[0].codes
     for column in columns[1:]:
         codes = pd.factorize(codes * len(column.values) + column.codes)[0]

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from rmab_agents.reading import strays
+from rmab_agents.cells import as_list, tidy
+from rmab_agents.notes import UserError, info
+from rmab_agents.options import ReadOptions
+from rmab_agents.reading import outliers
 from rmab_agents.reading.dates import WEEK, YEAR_LAST, as_day, day_of, names_a_day, with_full_year, without_time
 from rmab_agents.reading.numbers import read_numbers
-from rmab_agents.reading.options import ReadOptions
-from rmab_agents.reading.table import Column, RowError, as_list, combine, some, tidy
+from rmab_agents.reading.table import Column, combine
 from rmab_gym.checks import Array
 
 YEAR = 365.2425  # days
@@ -47,14 +49,15 @@ class Clock:
             return periods.astype("datetime64[M]").astype("datetime64[D]").astype(float)
         return periods * self.length - 3.0 * (self.period == "week") if self.uses_dates else np.zeros(0)
 
-    def period_of(self, when: Any, flag: str) -> int:
-        """The period of one date or time, as given to `flag`."""
+    def period_of(self, when: Any, setting: str) -> int:
+        """Return the period of one date or time, which is the value of `setting`."""
         text = tidy(when)
         number = float(text) if re.fullmatch(r"-?\d{1,15}(\.\d+)?", text) else None
         time = as_day(text) if self.uses_dates else number
         if time is None:
-            form = "a date such as 2024-03-31" if self.uses_dates else "a number, as the log's times are"
-            raise ValueError(f"{flag} must be {form}; got {text!r}")
+            raise UserError(
+                "setting_not_a_date" if self.uses_dates else "setting_not_a_time", setting=setting, value=text
+            )
         return int(self.periods(np.array([time]))[0])
 
     def periods_in(self, n_days: float) -> float:
@@ -76,7 +79,7 @@ def read_times(
     """Each row's day or number, the clock, and whether the day came first (None if no date left room for doubt)."""
     period, dayfirst = _checked_period(options.period), options.dayfirst
     column = _from_starts(column, starts, period) if (starts := as_list(options.starts)) else column
-    column.refuse(column.marks(lambda value: not value), "is blank; fill in the time or delete the row")
+    column.refuse("blank_time", column.marks(lambda value: not value))
     dates = [without_time(value) for value in column.values]
     numbers = read_numbers(column, options.decimal)
     is_number = ~np.isnan(numbers)
@@ -94,17 +97,15 @@ def read_times(
         return _read_counts(column, numbers, days, period)
 
     if isinstance(period, float) and not period.is_integer():
-        raise ValueError(f"with dates, a numeric --period is a whole number of days, not {period:g}")
+        raise UserError("period_not_whole_days", value=period)
     dates = _with_short_months_in_full(column, dates)
     dayfirst = _order(column, dates) if dayfirst is None else dayfirst
     days[~is_number] = np.array([day_of(dates[code], dayfirst) for code in np.flatnonzero(~is_number)], float)
-    column.refuse(np.isnan(days), "is not a date; write it as in 2024-03-31")
+    column.refuse("not_a_date", np.isnan(days))
     if is_number.any() and not _is_compact(numbers[is_number]).all():
-        column.table.notes.append(
-            f"Numbers in {column.name!r} were read as Excel dates or Unix times; if they are not, give --period 1."
-        )
+        column.table.notes.append(info("numbers_read_as_dates", column=column.name))
     _check_two_digit_years(column, dates, days)
-    strays.check_dates(column, days, arms, known_days)
+    outliers.check_dates(column, days, arms, known_days)
     clock = Clock(True, period or _evident_period(dates, days))
     return days[column.codes], clock, dayfirst
 
@@ -113,12 +114,9 @@ def _from_starts(counts: Column, starts: list[str], period: str | float | None) 
     """Dates, for times that count periods from 1 in each file or sheet. A year's first week is that of ISO 8601."""
     table = counts.table
     if len(starts) != len(table.origins) or not isinstance(period, str):
-        raise ValueError(
-            f"--starts needs a year or a date for each of {some((origin.name for origin in table.origins), 30)},"
-            " and --period day, week or month to say what their times count"
-        )
+        raise UserError("bad_starts", origins=[origin.name for origin in table.origins])
     clock, new_year = Clock(True, period), "-W01" if period == "week" else "-01-01"
-    firsts = [clock.period_of(start + new_year * (len(start) == 4), "--starts") for start in starts]
+    firsts = [clock.period_of(start + new_year * (len(start) == 4), "starts") for start in starts]
 
     def date(count: str, first: str) -> str:
         match = re.fullmatch(r"(?i)(?:[dwm]|day|wk|week|month)? ?(\d{1,4})", count)
@@ -139,17 +137,14 @@ def _are_dates_with_slips(column: Column, numbers: Array, days: Array, period: s
 def _read_counts(
     column: Column, numbers: Array, days: Array, period: str | float | None
 ) -> tuple[Array, Clock, bool | None]:
-    """Times that are plain numbers."""
-    column.refuse(np.isnan(numbers), "is not a number, as the other times are; correct it")
+    """Read times that are plain numbers."""
+    column.refuse("time_not_a_number", np.isnan(numbers))
     if isinstance(period, str):
-        raise column.error(
-            int(np.isnan(days).argmax()),
-            f"is not a date, so --period must be a number, not {period!r}; or give --starts",
-        )
+        raise column.error("period_needs_dates", int(np.isnan(days).argmax()), period=period)
     if period is None:
-        column.table.notes.append(f"The times in {column.name!r} were read as plain numbers, not as dates.")
+        column.table.notes.append(info("times_read_as_numbers", column=column.name))
     clock = Clock(False, period or 1.0)
-    strays.check_span(column, numbers / float(clock.period), "periods", "correct it, or choose a longer --period")
+    outliers.check_periods(column, numbers / float(clock.period))
     return numbers[column.codes], clock, None
 
 
@@ -172,9 +167,7 @@ def _with_short_months_in_full(column: Column, dates: list[str]) -> list[str]:
     are_far_apart = len(months) > 1 and np.median(np.diff(months)) > 6 and np.ptp(years) > 1
     could_be_days = years.min() > 2000 and years.max() <= 2031
     if could_be_days and (are_far_apart or np.ptp(years) >= 27):
-        raise column.error(
-            int(is_short.argmax()), "could end in a day or a year; write the year in full, as in 2024-03 or 2024-03-31"
-        )
+        raise column.error("day_or_year", int(is_short.argmax()))
     return full
 
 
@@ -188,7 +181,7 @@ def _checked_period(period: str | float | None) -> str | float | None:
             return float(period)
     except ValueError:
         pass
-    raise ValueError(f"--period must be day, week, month or a number above 0, not {period!r}")
+    raise UserError("bad_period", value=period)
 
 
 def _suggests_dates(name: str, days: Array) -> bool:
@@ -222,20 +215,15 @@ def _order(column: Column, dates: list[str]) -> bool | None:
             doubtful[code] = first != second and max(first, second) <= 12
     if day_leads.any() and month_leads.any():
         other = int(month_leads.argmax())
-        error = column.error(
-            int(day_leads.argmax()),
-            f"has the day first, but {column.values[other]!r} ({column.where(other)}) has the month"
-            " first; write all the dates one way",
-        )
         # A lone slip can be skipped. More mean two habits, and then no 01/02 can be trusted.
         fewer, more = sorted((day_leads[column.codes], month_leads[column.codes]), key=np.count_nonzero)
-        raise RowError(str(error), column, fewer if fewer.sum() <= more.sum() / 10 else None)
+        rows = fewer if fewer.sum() <= more.sum() / 10 else None
+        facts = {"other": column.values[other], "other_place": column.where(other)}
+        raise column.error("date_order_mixed", int(day_leads.argmax()), rows, **facts)
     if day_leads.any() or month_leads.any():
         return bool(day_leads.any())
     if doubtful.any():
-        raise column.error(
-            int(doubtful.argmax()), "could have the day or the month first; say which with --dayfirst or --monthfirst"
-        )
+        raise column.error("date_order_ambiguous", int(doubtful.argmax()))
     return None
 
 
@@ -244,4 +232,4 @@ def _check_two_digit_years(column: Column, dates: list[str], days: Array) -> Non
     if np.ptp(days) > 5 * 365 and all(re.fullmatch(r"\d\d([-/.]\d\d?){2}", date) for date in dates):
         other = np.array([day_of(f"20{date}", None) for date in dates], float)
         if np.ptp(other) < np.ptp(days) / 5:
-            raise column.error(0, "seems to start with a two-digit year; write the years in full, as in 2024-03-31")
+            raise column.error("two_digit_year", 0)

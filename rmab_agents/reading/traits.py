@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from rmab_agents.notes import info
 from rmab_agents.reading import headers
 from rmab_agents.reading.dates import as_day
 from rmab_agents.reading.numbers import read_numbers
@@ -33,7 +34,7 @@ def read_traits(table: Table, names: Sequence[str], ids: Column, periods: Array,
         rows = order[~column.marked_rows(_says_nothing)[order]]
         parts.append(_first_values(name, column, ids, rows, periods, decimal))
         if len(np.unique(ids.codes[rows] * len(column.values) + column.codes[rows])) > len(parts[-1]):
-            table.notes.append(f"The feature {name!r} changes within some arms; each one's first value is used.")
+            table.notes.append(info("feature_changes", name=name))
     return pd.concat(parts, ignore_index=True)
 
 

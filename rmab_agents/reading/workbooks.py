@@ -16,9 +16,11 @@ from itertools import product
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
+from rmab_agents.cells import as_list, tidy
+from rmab_agents.notes import Note, UserError, info, warning
 from rmab_agents.reading import forms
 from rmab_agents.reading.archives import ZIP, File, opening
-from rmab_agents.reading.table import ERROR_CELL, WARNING, as_list, some, tidy
+from rmab_agents.reading.table import ERROR_CELL
 
 MARKS = (ZIP, b"\xd0\xcf\x11\xe0")
 
@@ -33,15 +35,15 @@ _TABLE, _OFFICE = (f"{{urn:oasis:names:tc:opendocument:xmlns:{part}:1.0}}" for p
 
 
 class Sheets(NamedTuple):
-    """What --sheet was given; whether that was for an earlier workbook; and whether a list of arms is sought."""
+    """The sheets that the user named; whether that was for an earlier workbook; and whether a list is sought."""
 
     names: str | list[str] | None = None
     is_remembered: bool = False
     is_list: bool = False
 
 
-def read_sheets(file: File, wanted: Sheets) -> tuple[dict[str, list[tuple[int, list[Any]]]], list[str]]:
-    """The numbered rows of a form's sheets, or of the `wanted` ones, or of the only one with a table. And any notes."""
+def read_sheets(file: File, wanted: Sheets) -> tuple[dict[str, list[tuple[int, list[Any]]]], list[Note]]:
+    """Return the numbered rows of a form's sheets, or the `wanted` ones, or the only one with a table; and notes."""
     from python_calamine import CalamineWorkbook
 
     data = b"".join(file.blocks())
@@ -54,20 +56,18 @@ def read_sheets(file: File, wanted: Sheets) -> tuple[dict[str, list[tuple[int, l
     is_asked_for = wanted.names is not None and not wanted.is_remembered
     names = of_a_form if of_a_form and not is_asked_for else _named(wanted.names, list(sheets), tables)
     if not (names := names or tables * (len(tables) == 1 and not is_asked_for)):
-        fix = "give --sheet the name of one, several with commas between them, or all"
-        fix = "save the list in a file of its own" if wanted.is_list else fix
-        raise ValueError(f"{file.name} has the sheets {some(sheets, 30)}; {fix}")
-    unread, notes = some(name for name in tables if name not in names), []
+        raise UserError("list_among_sheets" if wanted.is_list else "which_sheet", file=file.name, sheets=list(sheets))
+    unread, notes = [name for name in tables if name not in names], []
     if names is of_a_form and unread:
-        notes.append(f"{WARNING}the sheets {unread} of {file.name} were not read, as they lack the form's header.")
+        notes.append(warning("sheets_not_of_form", file=file.name, unread=unread))
     elif len(sheets) > 1 and names is not of_a_form:
-        notes.append(f"Read the sheet{'s' * (len(names) > 1)} {some(names)}{unread and f', not {unread}'}.")
+        notes.append(info("sheets_read", file=file.name, sheets=names, unread=unread))
     with opening(file.name, "a workbook"):
         return {name: _rows(sheets[name], find_shown(data, name)) for name in names}, notes
 
 
 def _named(wanted: str | list[str] | None, sheets: list[str], tables: list[str]) -> list[str]:
-    """Empty unless all that are wanted are there. A sheet with the very name wins over a list, and over "all"."""
+    """Return the wanted sheets, or none unless all are there. One with the very name wins over a list and "all"."""
     known = {tidy(name).casefold(): name for name in sheets}
     keys = [wanted] if isinstance(wanted, str) and wanted.casefold() in known else as_list(wanted or ())
     keys = list(dict.fromkeys(key.casefold() for key in keys))
@@ -91,7 +91,7 @@ def _rows(sheet: Any, shown: Shown) -> list[tuple[int, list[Any]]]:
 
 
 def _second_reader(data: bytes) -> Callable[[bytes, str], Shown]:
-    """Refuses a sheet too vast to open, too."""
+    """Return the reader of what Calamine misses in this workbook. A sheet too vast to open is refused."""
     if not data.startswith(ZIP):
         return _of_xls
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -105,7 +105,7 @@ def _second_reader(data: bytes) -> Callable[[bytes, str], Shown]:
             end = re.search(rb'<dimension ref="\w+:(([A-Z]{3})(\d+))"', sheet[:2000])
             is_vast = end and 26 * 26 * (end[2][0] - ord("A") + 1) * int(end[3]) > _MAX_CELLS
             if end and is_vast and re.search(rb'<c r="%b"[^>/]*><' % end[1], sheet):
-                raise ValueError(f"a stray cell lies as far out as {end[1].decode()}; delete it")
+                raise UserError("far_cell", address=end[1].decode())
     return _of_xlsx if shows_more else lambda data, name: ()
 
 

@@ -7,10 +7,10 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SAMPLE, rewards_of, rmab
+from helpers import SAMPLE, Said, refused, rewards_of, rmab
 
 from rmab_agents import Model, RandomAgent, backtest, fit, read_log
-from rmab_agents.analysis.words import Words
+from rmab_agents.options import FitOptions
 
 N, START = 40, pd.Timestamp("2023-01-02")
 KILOS = SAMPLE.with_name("kilos.csv")
@@ -110,17 +110,17 @@ def test_amounts_add_up_within_a_day_and_count_once_across_files(fitted, tmp_pat
 @pytest.mark.parametrize(
     ("cell", "keywords", "message"),
     [
-        (-1, {}, "row 1: '-1' in column 'kg' is not an amount"),
-        ("lots", {}, "--skip-bad-rows"),
-        (1, {"bins": [5]}, "leave out --bins"),
-        (1, {"contact": "none"}, "leave out --contact none"),
-        (1, {"collected": "lbs"}, "--collected 'lbs' is not a column"),
+        (-1, {}, Said("not_an_amount", n_bad=1, column="kg", place="row 1", value="-1")),
+        ("lots", {}, Said("not_an_amount")),
+        (1, {"bins": [5]}, Said("not_with_collected")),
+        (1, {"contact": "none"}, Said("not_for_amounts", value="none")),
+        (1, {"collected": "lbs"}, Said("no_such_column", name="lbs")),
     ],
 )
 def test_bad_amounts_and_flags_are_refused(fitted, cell, keywords, message):
     rows = fitted[0].log()[:200].astype({"kg": object})
     rows.loc[0, "kg"] = cell
-    with pytest.raises(ValueError, match=message):
+    with refused(message):
         fit(rows, **{"collected": "kg"} | keywords)
 
 
@@ -145,8 +145,8 @@ def test_a_backtest_simulates_the_same_days_and_speaks_the_users_words(fitted, t
 
 
 def test_the_noun_leaves_quotations_and_flags_alone():
-    said = Words.of("pantry", None).say("Arms: an arm's 2 arm(s), 'arm 7' and “an arm”; check --arm.")
-    assert said == "Pantries: a pantry's 2 pantries, 'arm 7' and “an arm”; check --arm."
+    said = FitOptions(noun="pantry").words.say("Arms: an arm's 2 arm(s), 'arm 7' and “an arm”; check `arm`.")
+    assert said == "Pantries: a pantry's 2 pantries, 'arm 7' and “an arm”; check `arm`."
 
 
 def test_a_list_of_states_does_not_rest_on_waits_that_were_never_tried():
@@ -203,6 +203,6 @@ def test_a_slip_in_a_new_amount_is_named_and_leaves_other_farms_alone(fitted):
 
     usual, slipped = (plan(kg) for kg in (58, 58_000))
     assert not usual.attrs["warnings"]
-    assert "58,000 for 'F00'" in slipped.attrs["warnings"][0]
+    assert slipped.attrs["warnings"][0] == Said("amount_dwarfs_others", arm="F00")
     ratios = slipped.set_index("arm")["expected_reward"] / usual.set_index("arm")["expected_reward"]
     assert ratios.drop("F00").max() < 1.1

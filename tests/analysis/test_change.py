@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import Said, refused
 from scipy.special import expit, logit
 from simulated import contacts, kinds, panel
 
@@ -71,7 +72,7 @@ def test_a_change_of_all_arms_after_the_fit_is_followed_and_named(before, after,
     assert contact_list["expected_reward"].mean() == pytest.approx(after, abs=0.15)
     assert re.match(f"since about (60|61|62), visits have found {word}", contact_list.attrs["warnings"][0])
     unchanging = fit(rows.query("period < 60"), pooling="full", **LOOKING)
-    assert "may be far off" in unchanging.plan(40, log=rows).attrs["warnings"][0]
+    assert unchanging.plan(40, log=rows).attrs["warnings"][0] == Said("states_have_shifted")
 
 
 def test_groups_that_change_places_after_the_fit_are_followed_and_named():
@@ -97,13 +98,13 @@ def test_a_state_first_seen_after_the_fit_is_a_change_even_if_the_mean_stays():
     rng, rows = np.random.default_rng(0), alike(0.5, 0.4, seed=0, n_later=60)
     rows = rows.assign(state=rows["state"] * np.where((rows["period"] >= 60) & (rng.random(len(rows)) < 0.25), 2, 1))
     model = fit(rows.query("period < 60"), states=[0, 1, 2], contact="none")
-    assert "fit again" in model.plan(1, log=rows).attrs["warnings"][0]
+    assert model.plan(1, log=rows).attrs["warnings"][0] == Said("states_have_shifted")
 
 
 def test_waits_far_past_those_of_the_log_are_noted(varied):
     model = fit(varied, pooling="full", **LOOKING)
-    assert "far longer" not in " ".join(model.plan(80).attrs["notes"])
-    assert "5 of these have waited over" in " ".join(model.plan(5, 200).attrs["notes"])
+    assert Said("untried_waits") not in model.plan(80).attrs["notes"]
+    assert Said("untried_waits", n=5) in model.plan(5, 200).attrs["notes"]
 
 
 @pytest.mark.parametrize("chance", [0.02, 0.3])
@@ -115,7 +116,9 @@ def test_newer_rows_like_the_old_ones_get_no_warning(chance):
 def test_an_arm_fitted_alone_can_outgrow_its_particles(varied):
     model = fit(varied, pooling="none", **LOOKING)
     assert not model.plan(1, log=visits("new", [1, 0], 60)).attrs["warnings"]
-    assert "too narrow: 'new'" in model.plan(1, log=visits("new", [1, 0] * 100, 60)).attrs["warnings"][0]
+    assert model.plan(1, log=visits("new", [1, 0] * 100, 60)).attrs["warnings"][0] == Said(
+        "arms_overtaxed", arms=["new"]
+    )
 
 
 @pytest.mark.parametrize("pooling", ["partial", "full", "none"])
@@ -230,17 +233,17 @@ def test_a_cycle_that_arms_follow_at_opposite_times_is_reported():
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"season": "spring"}, "--season must be"),
-        ({"season": 1}, "--season must be"),
-        ({"season": "week"}, "needs dates"),
-        ({"season": 7, "pooling": "none"}, "--pooling"),
-        ({"features": "height"}, "'height' is not a column"),
-        ({"action": "period"}, "cannot tell|neither yes nor no"),
-        ({"features": "arm"}, "Columns in --features were not considered"),
+        ({"season": "spring"}, Said("bad_season")),
+        ({"season": 1}, Said("bad_season")),
+        ({"season": "week"}, Said("season_needs_dates")),
+        ({"season": 7, "pooling": "none"}, Said("needs_pooling")),
+        ({"features": "height"}, Said("no_such_column", name="height")),
+        ({"action": "period"}, Said("columns_not_found")),
+        ({"features": "arm"}, Said("columns_not_found")),
     ],
 )
 def test_a_wrong_option_is_named(varied, keywords, message):
-    with pytest.raises(ValueError, match=message):
+    with refused(message):
         fit(varied, **keywords)
 
 
@@ -260,7 +263,7 @@ def test_a_feature_is_used_however_it_is_written(seasonal, spelt):
 
 
 def test_ticks_and_blanks_for_contacts_are_told_what_to_fill_in(varied):
-    with pytest.raises(ValueError, match="'called' does not say whether the row was a contact; fill"):
+    with refused("blank_action", column="called"):
         fit(varied.assign(called=np.resize(["x", ""], len(varied))), action="called")
 
 
@@ -269,8 +272,11 @@ def test_what_cannot_be_used_is_said(seasonal):
     roster = roster.assign(site="s" + roster["arm"].astype(str), country="Wales")
     model = fit(rows, roster=roster, features="region,site,country", season=365)
     assert re.findall(r"'(\w+)' cannot be used", " ".join(model.warnings)) == ["site", "country"]
-    assert "shorter than one cycle" in " ".join(model.warnings)
-    assert "'nroth'" in " ".join(model.plan(1, roster=pd.DataFrame({"arm": ["new"], "region": "nroth"})).attrs["notes"])
+    assert Said("season_unused") in model.warnings
+    assert (
+        Said("feature_label_unknown", example="nroth")
+        in model.plan(1, roster=pd.DataFrame({"arm": ["new"], "region": "nroth"})).attrs["notes"]
+    )
 
 
 def test_svgd_improves_the_forecasts_of_arms_that_come_in_kinds():

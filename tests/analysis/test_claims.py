@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import Said
 from scipy.special import expit
 from simulated import contacts, panel
 
@@ -109,7 +110,7 @@ def test_uneven_reach_withholds_the_effect_from_summaries_and_plans(tmp_path):
     even, uneven = (fit(idle_trial(reach), contact="learned", objective="maintain") for reach in (1, 0.7))
     assert not even.warnings
     assert "90% interval" in even.summary()
-    assert "depends on its state" in uneven.warnings[-1]
+    assert uneven.warnings[-1] == Said("reach_depends_on_state")
     assert "90% interval" not in uneven.summary()
     uneven.save(tmp_path / "model.npz")
     assert uneven.warnings[-1] in Model.load(tmp_path / "model.npz").plan(5).attrs["warnings"]
@@ -120,7 +121,7 @@ def test_only_random_contacts_can_make_maintaining_useful(tmp_path):
     assert backtest(idle_trial(1, lift=1), randomised=True, **keywords).verdict == "useful"
     result = backtest(idle_trial(1, lift=1), **keywords)
     assert result.verdict == "unclear"
-    assert "forecasts are good" in result.reason
+    assert result.reason == Said("contacts_were_chosen")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     box = page[page.index('class="verdict') :].partition("</section>")[0]
     assert "pilot" in box

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SAMPLE, SAMPLE_STATES
+from helpers import SAMPLE, SAMPLE_STATES, Said
 from simulated import contacts, panel
 
 from rmab_agents import fit, read_log
-from rmab_agents.analysis.doubts import contrast
+from rmab_agents.families.chains.doubts import contrast
 
 LEARNED = {"contact": "learned", "rewards": [0, 1]}
 
@@ -36,19 +36,19 @@ def test_the_effect_is_found_though_people_lose_interest(lift, action):
 
 def test_a_log_with_no_short_gaps_cannot_support_an_effect():
     rows = contacts(trial(0.7))
-    assert "cannot support" in " ".join(fit(rows[rows["period"] % 3 == 0], **LEARNED).warnings)
+    assert Said("effect_unsupported") in fit(rows[rows["period"] % 3 == 0], **LEARNED).warnings
 
 
 def test_contacts_that_were_not_random_draw_a_warning():
     """Staff see the well-off daily and the others rarely, and a contact does nothing."""
     rng, is_well_off = np.random.default_rng(0), np.arange(200) % 2
     rows = contacts(panel(np.tile(3.0 * is_well_off - 2, (60, 1)), rng, rate=0.2 + 0.65 * is_well_off))
-    assert "disagree" in " ".join(fit(rows, **LEARNED).warnings)
+    assert Said("effect_disagrees") in fit(rows, **LEARNED).warnings
 
 
 def test_a_contact_structure_that_predicts_better_is_named():
-    assert "--contact restart" in " ".join(fit(SAMPLE, states=SAMPLE_STATES, contact="none").warnings)
-    assert "--contact none" in " ".join(fit(contacts(trial(0))).warnings)
+    assert Said("other_contact_fits_better") in fit(SAMPLE, states=SAMPLE_STATES, contact="none").warnings
+    assert Said("other_contact_fits_better") in fit(contacts(trial(0))).warnings
 
 
 @pytest.mark.parametrize("contact", ["restart", "learned"])

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, SAMPLE, SAMPLE_STATES
+from helpers import ROOT, SAMPLE, SAMPLE_STATES, Said
 
 from rmab_agents import Model, fit, restart_indices
 
@@ -16,6 +16,9 @@ def assert_holds(model, path, tmp_path):
     with np.load(path) as saved, np.load(tmp_path / "again.npz") as again:
         np.testing.assert_equal(*({name: file[name] for name in set(saved) - {"header"}} for file in (again, saved)))
         before, after = (json.loads(file["header"].tobytes()) for file in (saved, again))
+        if before["format_version"] < 4:  # its warnings were sentences, and a pace that was not counted was None
+            assert model.warnings == before.pop("warnings")
+            before = {name: fact for name, fact in before.items() if (name, fact) != ("pace", None)}
         assert after | before == after | {"format_version": before["format_version"]}
 
 
@@ -83,3 +86,20 @@ def test_a_damaged_model_is_refused(change, tmp_path):
         np.savez(tmp_path / "spoilt.npz", **dict(saved) | {name: spoilt})
     with pytest.raises(ValueError, match="damaged"):
         Model.load(tmp_path / "spoilt.npz")
+
+
+def test_a_model_of_format_4_keeps_its_warnings_as_notes(tmp_path):
+    model = Model.load(SAVED / "model-4.npz")
+    assert_holds(model, SAVED / "model-4.npz", tmp_path)
+    assert Said("effect_unsupported") in model.warnings
+    assert model.to_dict()["effect_is_doubtful"]
+
+
+def test_visits_are_the_rows_that_a_model_holds():
+    rows = [("a", "2024-01-01", 3.0), ("a", "2024-01-04", 5.5), ("b", "2024-01-02", 0.0), ("b", "2024-01-03", np.nan)]
+    log = pd.DataFrame(rows, columns=["arm", "date", "result"])
+    later = pd.DataFrame([("b", "2024-01-09", 2.0)], columns=log.columns)
+    expected = pd.concat([log.assign(source="fit"), later.assign(source="update")], ignore_index=True)
+    assert fit(log, collected="result").update(later).visits().equals(expected)
+    states = Model.load(SAVED / "model-3.npz")
+    assert set(states.visits()["result"].dropna()) == set(states.states)

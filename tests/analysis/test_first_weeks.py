@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import Said, refused
 
 from rmab_agents import backtest, fit
 
@@ -31,16 +32,16 @@ def test_contacts_that_only_look_are_noticed_in_two_weeks():
     for period in range(15):
         state = np.where(rng.random(40) < 0.1, rng.integers(3, size=40), state)
         rows += [(site, period, state[site]) for site in rng.choice(40, 8, replace=False)]
-    assert "--contact none" in " ".join(fit(pd.DataFrame(rows, columns=COLUMNS)).warnings)
+    assert Said("other_contact_fits_better", best="none") in fit(pd.DataFrame(rows, columns=COLUMNS)).warnings
 
 
 def test_a_backtest_offers_only_splits_that_work():
-    with pytest.raises(ValueError, match="no --split does better"):
+    with refused("no_split_will_do"):
         backtest(weekly_round(2), period=7)
-    with pytest.raises(ValueError, match=r"inside 8 to 11$"):
+    with refused("bad_split", first="8", last="11"):
         backtest(weekly_round(2))
     warnings = backtest(weekly_round(2), split=8).to_dict()["warnings"]
-    assert "only 6 transitions" in warnings[0]
+    assert warnings[0] == Said("few_transitions", n=6)
     assert warnings[0].endswith("(This is about the rows before 8.)")
     assert "--contact none" not in " ".join(warnings)
 
@@ -48,7 +49,7 @@ def test_a_backtest_offers_only_splits_that_work():
 @pytest.mark.parametrize(("period", "date", "is_noted"), [(21, None, False), (80, None, True), (80, 21, False)])
 def test_a_lone_late_row_that_sets_a_plans_date_is_named(model, period, date, is_noted):
     notes = model.plan(1, date, log=pd.DataFrame([("S0", period, 1)], columns=COLUMNS)).attrs["notes"]
-    assert ("1 row(s) dated up to 80, though the others end at 18" in " ".join(notes)) == is_noted
+    assert (Said("late_rows", n=1, last="80", end="18") in notes) == is_noted
 
 
 def test_ids_that_a_plan_matches_are_not_also_said_to_be_kept_apart(model):

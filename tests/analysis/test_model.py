@@ -4,13 +4,13 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SAMPLE, SAMPLE_STATES, record
+from helpers import SAMPLE, SAMPLE_STATES, Said, record, refused
 from scipy.optimize import approx_fprime, minimize
 from scipy.special import softmax
 
-from rmab_agents import RandomAgent, backtest, fit, restart_indices
-from rmab_agents.analysis import fitting
-from rmab_agents.analysis.outlooks.chains import ChainOutlook
+from rmab_agents import Model, RandomAgent, backtest, fit, restart_indices
+from rmab_agents.families.chains import fitting
+from rmab_agents.families.chains.outlook import ChainOutlook
 from rmab_agents.planning import planner
 from rmab_agents.planning.beliefs import Dynamics
 
@@ -78,21 +78,18 @@ def test_an_arm_seen_once_gets_the_populations_estimate(model):
 def test_what_the_data_cannot_tell_is_said(monkeypatch):
     weekly = pd.DataFrame({"id": "a", "time": np.arange(12) * 7, "state": np.arange(12) % 2})
     monkeypatch.setattr(fitting, "_ITERATIONS", 2)
-    said = " ".join(fit(weekly, states="0,1,2").warnings)
-    for words in (
-        "did not converge",
-        "only 11 transitions",
-        "never appear",
-        "cannot identify the matrix",
-        "fewer states (--relabel",
-    ):
-        assert words in said
-    with pytest.raises(ValueError, match="nothing to learn"):
+    assert fit(weekly, states="0,1,2").warnings == [
+        Said("not_converged"),
+        Said("few_transitions", n=11, n_states=3),
+        Said("states_unseen", states=["2"]),
+        Said("one_wait_hides_effect", wait=7),
+    ]
+    with refused("no_transitions"):
         fit(weekly.assign(id=range(12)))
 
 
 def test_a_plan_lists_the_highest_indices_with_their_expected_rewards(model):
-    sure = dataclasses.replace(model, attempts=np.ones((model.n_arms, 2)))
+    sure = Model(dataclasses.replace(model.family, attempts=np.ones((model.n_arms, 2))))
     everyone = sure.plan(model.n_arms, "2025-09-03").set_index("arm")
     assert everyone.index[:5].tolist() == sure.plan(5, "2025-09-03")["arm"].tolist()
     assert everyone["index"].is_monotonic_decreasing
@@ -143,16 +140,16 @@ def test_closed_cases_are_left_out_and_long_waits_go_first(model):
     waits = (pd.Timestamp("2025-08-30") - pd.to_datetime(everyone["last_contact"].replace("", "2025-08-20"))).dt.days
     kept = model.plan(99, exclude=["SIM-01", "SIM-99"], drop_after=7)
     assert set(kept["arm"]) == set(waits.index[waits <= 7]) - {"SIM-01"}
-    assert "SIM-99" in kept.attrs["notes"][0]
+    assert kept.attrs["notes"][0] == Said("excluded_unknown", ids=["SIM-99"])
     due = set(waits.index[waits > 12])
     assert due <= set(model.plan(12, max_age=12)["arm"])
     assert not due <= set(model.plan(12)["arm"])
     for keywords, message in (
-        ({"max_age": 3}, "cannot be kept"),
-        ({"date": "2025-01-01"}, "before"),
-        ({"date": "1/2/2026"}, "--date"),
+        ({"max_age": 3}, Said("max_age_cannot_be_kept", max_age=3)),
+        ({"date": "2025-01-01"}, Said("date_out_of_reach", early=True)),
+        ({"date": "1/2/2026"}, Said("setting_not_a_date", setting="date")),
     ):
-        with pytest.raises(ValueError, match=message):
+        with refused(message):
             model.plan(5, **keywords)
 
 
@@ -206,7 +203,7 @@ def test_a_backtest_scores_later_visits_and_nothing_leaks_back(farms):
     altered = backtest(farms.assign(status=farms["status"].mask(later, "plenty")), "2025-06-01", states=SAMPLE_STATES)
     np.testing.assert_array_equal(altered.model.particles, result.model.particles)
     np.testing.assert_array_equal(altered.model.contact_prob, result.model.contact_prob)
-    with pytest.raises(ValueError, match="--split"):
+    with refused("bad_split"):
         backtest(farms, "2030-01-01", states=SAMPLE_STATES)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
-from helpers import rmab
+from helpers import Said, rmab
 
 from rmab_agents import assign_pilot, evaluate_pilot, fit
 from rmab_agents.analysis.pilots import outcomes
@@ -47,7 +47,7 @@ def test_the_detectable_gain_is_that_of_the_textbook(model):
     deviation = np.sqrt(18.2 * np.mean(SIZE**2) / 4)
     assert pilot.attrs["detectable"][1]["gain"] == pytest.approx(2.49 * deviation * np.sqrt(4 / N), rel=0.3)
     assert not pilot.attrs["warnings"]
-    assert "too small" in assign_pilot(model, roster=ROSTER[:12], only_roster=True).attrs["warnings"][0]
+    assert assign_pilot(model, roster=ROSTER[:12], only_roster=True).attrs["warnings"][0] == Said("pilot_is_too_small")
 
 
 def test_with_no_history_the_comparison_is_welchs():
@@ -75,7 +75,7 @@ def test_unlike_effort_and_losses_are_named(model):
     result = evaluate_pilot(model, rows, pilot, closed="shut")
     assert result.gain["lower"] > 0
     assert result.verdict == "unclear"
-    assert ["unlike numbers" in result.warnings[0], "unlike shares of their farms" in result.warnings[1]] == [True] * 2
+    assert [result.warnings[0] == Said("unlike_contacts"), result.warnings[1] == Said("unlike_losses")] == [True] * 2
 
 
 def test_maintaining_is_judged_by_a_closing_round():
@@ -98,12 +98,16 @@ def test_maintaining_is_judged_by_a_closing_round():
     assert (result.verdict, result.groups["list"]["mean"]) == ("useful", last[on_list(pilot)].mean())
     partial = evaluate_pilot(model, rows[(rows["day"] < 130) | (rows["arm"] % 4 == 0)], pilot)
     assert partial.verdict == "unclear"
-    assert "no closing round" in partial.warnings[0]
+    assert partial.warnings[0] == Said("no_closing_round")
     leaves = on_list(pilot)[rows["arm"]] & (rows["arm"] % 2 == 0) & (rows["day"] >= 150)
     thinned = evaluate_pilot(
         model, rows.assign(kg=rows["kg"].astype(object).mask(leaves, "gone")), pilot, closed="gone"
     )
-    assert (thinned.gain["lower"] > 0, thinned.verdict, "lost unlike" in thinned.reason) == (True, "unclear", True)
+    assert (thinned.gain["lower"] > 0, thinned.verdict, thinned.reason == Said("pilot_unlike_losses")) == (
+        True,
+        "unclear",
+        True,
+    )
 
 
 def test_a_pilot_through_the_commands(model, tmp_path, monkeypatch):
@@ -129,6 +133,8 @@ def test_a_pilot_through_the_commands(model, tmp_path, monkeypatch):
 def test_a_doubt_about_the_rows_reaches_the_report_without_an_id(model, tmp_path):
     pilot, rows = assign_pilot(model), visits(np.arange(300, 400), seed=1)
     rows.loc[0, "kg"] = 54_321
-    assert "54,321" in evaluate_pilot(model, rows, pilot, sheet=None, report=tmp_path / "pilot.html").warnings[-1]
+    assert evaluate_pilot(model, rows, pilot, sheet=None, report=tmp_path / "pilot.html").warnings[-1] == Said(
+        "amount_dwarfs_others"
+    )
     page = (tmp_path / "pilot.html").read_text(encoding="utf-8")
     assert "1 doubt(s)" in page and "54,321" not in page

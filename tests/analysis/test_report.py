@@ -13,8 +13,10 @@ from matplotlib.figure import Figure
 from scipy.special import expit
 
 from rmab_agents import Model, backtest, exports, fit, read_log
-from rmab_agents.analysis import groups, picture
-from rmab_agents.analysis.pages import check_target
+from rmab_agents.analysis import groups
+from rmab_agents.notes import warning
+from rmab_agents.present import picture
+from rmab_agents.present.pages import check_target
 
 STATES = ["<script>alert(1)</script>", '"><img src=x>']
 SIDE = "<b>side"
@@ -49,7 +51,7 @@ def judged(tmp_path_factory):
         SIDE: np.where(arm < 2, "Hermitage", np.array(LABELS)[arm % 2]),
     }
     log = read_log(pd.DataFrame(columns), states=STATES, features=[SIDE])
-    log.notes.append("Warning: check the id '<script>person7'.")
+    log.noted.append(warning("saved_warning", text="check the id '<script>person7'."))
     path = tmp_path_factory.mktemp("report") / "report.html"
     return backtest(log, contact="none", rewards=[0, 1], report=path), path
 
@@ -122,7 +124,7 @@ def test_a_reason_gives_the_wait_and_tells_a_deadline_from_a_gain(judged):
     plan, forced = model.plan(12), model.plan(12, max_age=4)
     waits = (pd.Timestamp(plan.attrs["date"]) - pd.to_datetime(plan["last_contact"])).dt.days
     assert plan["reason"].str.extract(r"waited (\d+) day")[0].astype(int).tolist() == waits.tolist()
-    is_due = forced["reason"].str.contains("--max-age")
+    is_due = forced["reason"].str.contains("due under max_age")
     assert is_due.any()
     assert set(forced["arm"][is_due]) >= set(forced["arm"]) - set(plan["arm"])
     assert not is_due[forced["arm"] == plan["arm"][0]].any()

@@ -2,9 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from helpers import Said
 
 from rmab_agents import backtest
-from rmab_agents.analysis import verdicts
+from rmab_agents.analysis.backtests import verdicts
+from rmab_agents.notes import info
 from rmab_agents.planning.estimates import Estimate
 
 CLEAR, DOUBTFUL = Estimate(0.2, 0.1, 0.3), Estimate(0.0, -0.1, 0.1)
@@ -43,7 +45,7 @@ def test_only_what_simple_rules_miss_is_useful():
     assert verdict_on(200, season=3).word == "no better"
     assert verdict_on(200, wait=1).word == "no better"
     assert verdict_on(200, DOUBTFUL, level=1).word == "no better"
-    assert "own history ranks about as well" in verdict_on(200, level=1, season=3).reason
+    assert verdict_on(200, level=1, season=3).reason == Said("forecasts_better", level=verdicts.RIVALS["history"])
     assert verdict_on(4, secret=1).word == verdict_on(1, secret=1).word == "unclear"
 
 
@@ -51,7 +53,7 @@ def test_a_fit_to_few_visits_can_pass_but_not_fail():
     assert verdict_on(200, n_fitted=10, secret=1).word == "useful"
     word, reason = verdict_on(200, n_fitted=10, wait=1)
     assert word == "unclear"
-    assert "only 10 repeat visit(s) before the split" in reason
+    assert reason == Said("too_little_fitted", n=10)
 
 
 def test_a_wide_interval_round_nothing_is_unclear():
@@ -66,7 +68,7 @@ def test_visits_that_found_almost_nothing_cannot_condemn_a_model(n_finds):
     visits = verdicts.Visits(arm, period, 1.0 * (np.arange(2000) < n_finds), forecast, history, history * wait, wait)
     verdict = verdicts.decide(verdicts.rank(visits), DOUBTFUL, 500)
     assert verdict.word == "unclear"
-    assert f"All but {n_finds} of the 2,000" in verdict.reason
+    assert verdict.reason == Said("visits_are_alike", n_unusual=n_finds, n_visits=2000)
 
 
 @pytest.mark.parametrize(
@@ -80,12 +82,12 @@ def test_visits_that_found_almost_nothing_cannot_condemn_a_model(n_finds):
 )
 def test_maintaining_is_useful_only_if_random_contacts_help(contact, effect, word):
     trial, chosen = (
-        verdicts.for_maintaining(verdicts.Verdict("useful", "It won."), contact, effect, one) for one in (True, False)
+        verdicts.for_maintaining(verdicts.Verdict("useful", info("beats_every_rule")), contact, effect, one)
+        for one in (True, False)
     )
     assert trial.word == word
     assert chosen.word != "useful"
-    assert ("pilot" in chosen.reason) == (contact != "none")
-    assert "--" not in trial.reason + chosen.reason
+    assert (Said("needs_pilot") in chosen.reason.contexts) == (contact != "none")
 
 
 def test_a_shared_season_is_forecast_but_is_not_useful():

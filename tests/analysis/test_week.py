@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from helpers import rmab
+from helpers import Said, refused, rmab
 
 from rmab_agents import Model, backtest, fit, read_log
 
@@ -66,8 +66,8 @@ def test_a_closed_case_stays_out_until_a_sighting_reopens_it(model):
 def test_a_state_that_nothing_follows_is_named_and_can_close_a_case(rows):
     ended = pd.concat([rows, newer(*((site, MONDAY, "shut") for site in ("S05", "S06")))])
     plain = fit(ended, states=[*STATES, "shut"], pooling="full")
-    assert "guess" in plain.warnings[0]
-    assert "--closed shut" in plain.warnings[0]
+    assert plain.warnings[0] == Said("states_final")
+    assert plain.warnings[0] == Said("states_final", states=["shut"], labels="shut")
     closing = fit(ended, states=[*STATES, "shut"], pooling="full", closed=["shut"])
     assert closing.n_transitions == plain.n_transitions
     assert "--closed" not in " ".join(closing.warnings)
@@ -88,30 +88,30 @@ def test_an_idle_team_and_an_arm_with_none_are_named(model):
     plan = model.plan(N, roster=roster, by="team", exclude="007")
     assert listed(plan) == set(model.arms) - {"007", "=2+2"}
     no_team, idle = plan.attrs["warnings"]
-    assert "have no team" in no_team
-    assert "'=2+2'" in no_team
+    assert no_team == Said("arms_without_team", column="team")
+    assert no_team == Said("arms_without_team", arms=["=2+2"])
     assert "'solo'" in idle
 
 
 @pytest.mark.parametrize(
     ("budget", "keywords", "message"),
     [
-        ("north=2,west=1", {"by": "team"}, "'west', which is no arm's team"),
-        ("north=2", {"by": "team"}, "nothing to team 'south/east'"),
-        ("north=2,north=3", {"by": "team"}, "twice"),
-        ("north=2", {}, "give --by"),
-        ("3,4", {}, "whole number"),
-        (3, {"by": "squad"}, "--by 'squad' is not"),
-        (3, {"by": "team", "fair": "Team"}, "give one of them"),
-        (3, {"only_roster": True, "roster": None}, "needs a --roster"),
-        (3, {"workdays": "t"}, "mon-fri"),
-        (3, {"periods": 0}, "--periods"),
-        (3, {"keep": "reason", "roster": ROSTER.assign(reason="x")}, "of its own"),
-        (9, {"max_age": 5, "workdays": "mon-fri"}, "2 day.s. off a week; raise it to at least 6"),
+        ("north=2,west=1", {"by": "team"}, Said("budget_unknown_team", unknown=["west"], column="team")),
+        ("north=2", {"by": "team"}, Said("budget_forgets_team", column="team", teams=["south/east"])),
+        ("north=2,north=3", {"by": "team"}, Said("budget_repeats_team")),
+        ("north=2", {}, Said("budget_needs_teams")),
+        ("3,4", {}, Said("bad_budget")),
+        (3, {"by": "squad"}, Said("column_not_given", setting="by", name="squad")),
+        (3, {"by": "team", "fair": "Team"}, Said("by_and_fair")),
+        (3, {"only_roster": True, "roster": None}, Said("only_roster_alone")),
+        (3, {"workdays": "t"}, Said("bad_workdays")),
+        (3, {"periods": 0}, Said("not_whole")),
+        (3, {"keep": "reason", "roster": ROSTER.assign(reason="x")}, Said("column_is_ours")),
+        (9, {"max_age": 5, "workdays": "mon-fri"}, Said("max_age_cannot_be_kept", least=6, n_off=2)),
     ],
 )
 def test_a_request_that_cannot_be_met_says_why(model, budget, keywords, message):
-    with pytest.raises(ValueError, match=message):
+    with refused(message):
         model.plan(budget, **{"roster": ROSTER} | keywords)
 
 
@@ -125,7 +125,7 @@ def test_each_day_of_a_schedule_allows_for_the_days_before(model):
     np.testing.assert_allclose(tuesday["index"], rest["index"][:6], rtol=0.02)
     rest = rest.loc[tuesday["arm"]]
     np.testing.assert_allclose(tuesday["expected_reward"], rest["expected_reward"], rtol=0.02)
-    assert "Saturday" in " ".join(model.plan(6).attrs["notes"])
+    assert Said("days_never_logged", days=["Saturday"]) in model.plan(6).attrs["notes"]
     assert "Saturday" not in " ".join(week.attrs["notes"])
 
 
@@ -144,7 +144,7 @@ def test_the_longest_wait_holds_across_days_off(model):
 
     assert longest(max_age=9) == (9, N)
     assert longest()[0] > 9
-    assert "weekdays only" in model.plan(9, MONDAY, max_age=5).attrs["warnings"][0]
+    assert model.plan(9, MONDAY, max_age=5).attrs["warnings"][0] == Said("max_age_cannot_be_kept")
 
 
 @pytest.mark.parametrize("pooling", ["partial", "none"])
@@ -168,12 +168,12 @@ def test_a_later_row_corrects_its_own_visit_and_no_other_in_the_week(rows):
 
     assert state(full, wrong.assign(date="2024-04-03")) == "full"
     assert state(full, wrong) == "low"
-    assert "1 visit(s) were corrected" in " ".join(model.update(full).update(wrong).log.notes)
+    assert Said("visits_corrected", n=1) in model.update(full).update(wrong).log.notes
 
 
 def test_missing_days_are_a_hole_and_a_weekend_is_not(model):
     assert not model.plan(3, log=newer(("S05", "2024-04-01", "low"))).attrs["warnings"]
-    assert "rmab update" in model.plan(3, log=newer(("S05", "2024-04-02", "low"))).attrs["warnings"][0]
+    assert model.plan(3, log=newer(("S05", "2024-04-02", "low"))).attrs["warnings"][0] == Said("rows_may_be_missing")
 
 
 def test_unanswered_calls_sink_an_arm_for_a_while(model):
@@ -195,7 +195,7 @@ def test_an_audit_counts_the_list_and_changes_nothing(model):
     share = plan["arm"].isin(ROSTER["site"][ROSTER["tongue"] == "Welsh"]).mean()
     assert (welsh["share_open"], welsh["share_listed"]) == pytest.approx((13 / N, share))
     assert welsh["flags"] == english["flags"] == ["listed"]
-    assert "'Welsh' has 29% of the open cases" in plan.attrs["warnings"][1]
+    assert plan.attrs["warnings"][1] == Said("audit_gap", group="Welsh")
     assert "Manx" not in json.dumps(plan.attrs)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import torch
 from distributed import LocalCluster
-from helpers import rmab
+from helpers import refused, rmab
 from stable_baselines3 import DQN
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -66,7 +66,7 @@ def test_a_replay_says_what_each_state_pays():
     rows = pd.DataFrame({"arm": list("abab"), "period": [0, 0, 1, 1], "state": [0, 2, 2, 2]})
     sweep = {"replay": rows, "agents": ["random"], "seeds": 1, "budget": 2}
     assert "A contact pays 1 for '0', 4 for '2'." in compare(**sweep).notes
-    with pytest.raises(ValueError, match=r"states 0, 2, or list others with --states"):
+    with refused("rewards_do_not_fit", states=["0", "2"], may_list_others=True):
         compare(**sweep, rewards=[0, 1, 5])
     assert compare(**sweep, rewards=[0, 1, 5], states=[0, 1, 2]).rewards["random"].tolist() == [[5, 10]]
 

@@ -1,7 +1,10 @@
 import datetime
 
 import pytest
+from helpers import Said, refused
 from tables import ARMS, HEADER, ROWS, as_csv, entries, expected
+
+from rmab_agents.notes import UserError
 
 BAD = [
     *(f"{name},2023-12-01,dry" for name in ("", "N/A", "#N/A", "NULL", "(blank)", "-", "unknown", "NA", "#REF!")),
@@ -14,12 +17,14 @@ BAD = [
 
 @pytest.mark.parametrize("row", BAD)
 def test_a_bad_row_stops_the_reading_or_is_skipped_and_named(load, row):
-    with pytest.raises(ValueError, match=r"line 32.*--skip-bad-rows"):
+    with pytest.raises(UserError) as caught:
         load(as_csv() + row)
+    assert caught.value == Said(caught.value.note.code, place="line 32", n_bad=1, n_rows=31)
     log = load(as_csv() + row, skip_bad_rows=True)
     assert entries(log) == expected()
     assert log.rows == {"total": 31, "used": 30, "merged": 0, "unlabeled": 0, "skipped": 1}
-    assert "line 32" in log.notes[-1]
+    assert log.notes[-1] == Said("rows_skipped", n=1)
+    assert log.noted[-1].facts["first"] == Said(caught.value.note.code, place="line 32")
 
 
 def test_bad_rows_of_several_kinds_are_all_named(load):
@@ -29,15 +34,15 @@ def test_bad_rows_of_several_kinds_are_all_named(load):
 
 
 def test_too_many_bad_rows_mean_that_a_column_is_wrong(load):
-    with pytest.raises(ValueError, match="16 of the 46 rows are bad, too many"):
+    with refused("not_a_date", n_bad=16, n_rows=46):
         load(as_csv() + ",2023-12-01,dry\nP1,soon,dry\n" * 8, skip_bad_rows=True)
 
 
 def test_skipping_does_not_settle_what_is_ambiguous(load):
-    with pytest.raises(ValueError, match="--dayfirst"):
+    with refused("date_order_ambiguous"):
         load(as_csv() + "P1,01/12/2023,dry", skip_bad_rows=True)
     two_habits = [(arm, day.strftime("%d/%m/%Y" if arm < "P5" else "%m/%d/%Y"), state) for arm, day, state in ROWS]
-    with pytest.raises(ValueError, match="one way"):
+    with refused("date_order_mixed"):
         load(as_csv(two_habits), skip_bad_rows=True)
 
 
@@ -68,7 +73,7 @@ def test_an_old_arm_and_a_later_round_are_not_bad_rows(load):
 def test_a_footer_is_skipped_and_noted(load, footer):
     log = load(as_csv() + footer)
     assert entries(log) == expected()
-    assert "footer" in log.notes[0]
+    assert log.notes[0] == Said("footers_skipped")
 
 
 def test_subtotals_are_skipped_wherever_they_stand(load):
@@ -81,5 +86,5 @@ def test_an_arm_may_be_called_total(load):
     text = as_csv().replace("P5", "Total").replace("P4", "Total Fitness")
     log = load(text)
     assert (len(log.arm), len(log.warnings)) == (30, 1)
-    with pytest.raises(ValueError, match=r"line 32.*blank"):
+    with refused("blank_time", place="line 32"):
         load(text + "Total Fitness,,dry")

@@ -1,6 +1,7 @@
 import datetime
 
 import pytest
+from helpers import Said, refused
 from tables import ARMS, DAYS, HEADER, ROWS, STATES, as_csv, entries, expected
 
 from rmab_agents.reading import rows as reading
@@ -22,7 +23,7 @@ def test_staff_are_not_taken_for_those_whom_they_visit(load, arm, staff):
 
 def test_staff_beside_a_column_with_no_telling_name_are_asked_about(load):
     text = beside(("borehole", "date", "status", "user_id"), lambda n, *_: [f"u{n % 2}"])
-    with pytest.raises(ValueError, match=r"--arm.*'user_id' has 2 value.*'u0'.*'borehole' has 5 value.*'P1'"):
+    with refused("column_ambiguous", names=["'user_id'", "'borehole'"]):
         load(text)
     assert entries(load(text, arm="borehole")) == expected()
 
@@ -36,16 +37,16 @@ def test_users_can_be_the_arms(load, name):
 def test_a_doubtful_guess_is_never_silent(load):
     rows = [(ARMS[n % 5], n, "dry", f"u{n % 2}") for n in range(20)]
     log = load(as_csv(rows, ("borehole", "t", "status", "user_id")))
-    assert "'borehole' has 5 value(s)" in log.warnings[0]
+    assert log.warnings[0] == Said("column_guess_in_doubt")
     log = load(as_csv([("a", n, n % 2, 7) for n in range(4)], ("site", "t", "score", "depth")), states=None)
-    assert "'depth'" in log.notes[0]
+    assert log.notes[0] == Said("column_guessed")
 
 
 def test_the_likelier_column_is_kept_and_the_other_named(load):
     log = load(beside((*HEADER, "order_id", "paid on"), lambda n, arm, day, _: (n % 7, day + datetime.timedelta(n))))
     assert entries(log) == expected()
-    assert "'order_id' has 7 value(s)" in log.notes[0]
-    assert "'paid on'" in log.notes[1]
+    assert log.notes[0] == Said("column_guessed")
+    assert log.notes[1] == Said("column_guessed")
 
 
 @pytest.mark.parametrize("upload", ["_submission_time", "Sync date", "Timestamp"])
@@ -53,7 +54,7 @@ def test_an_upload_time_is_not_taken_for_the_visits(load, upload):
     def late(n, arm, day, state):
         return [f"{day + datetime.timedelta(4)}T18:00:00"]
 
-    with pytest.raises(ValueError, match=f"'{upload}' or 'today'; choose with --time"):
+    with refused("column_ambiguous", role="time", names=[repr(upload), "'today'"]):
         load(beside(("site", "today", "status", upload), late))
     assert entries(load(beside(("site", "visit date", "status", upload), late))) == expected()
 
@@ -98,7 +99,7 @@ def test_a_cohorts_year_and_a_months_weeks_make_no_date(load):
     rows = [(arm, year, week, "dry") for arm, year in (("a", 1931), ("b", 2020)) for week in (1, 2)]
     assert load(as_csv(rows, ("site", "year", "week", "status"))).period.tolist() == [1, 2, 1, 2]
     rows = [("a", 2024, month, week, "dry") for month in (1, 2, 3) for week in (1, 2)]
-    with pytest.raises(ValueError, match="'month' or 'week'"):
+    with refused("column_ambiguous", names=["'month'", "'week'"]):
         load(as_csv(rows, ("site", "year", "month", "week", "status")))
 
 
@@ -107,12 +108,14 @@ def test_an_id_can_be_several_columns(load):
     text = as_csv(rows, ("name", "address", "date", "status"))
     assert load(text, arm="name,address").arms == [f"Chain | {arm} High St" for arm in ARMS]
     assert load(text, arm=[1, "Address"]).options["arm"] == ["name", "address"]
-    with pytest.raises(ValueError, match="'name' or 'address'"):
+    with refused("column_ambiguous", names=["'name'", "'address'"]):
         load(text)
     apart = [
         (name, street, day + datetime.timedelta(n % 5), state) for n, (name, street, day, state) in enumerate(rows)
     ]
-    assert "--arm 'name,address'" in load(as_csv(apart, ("name", "address", "date", "status"))).notes[0]
+    assert load(as_csv(apart, ("name", "address", "date", "status"))).notes[0] == Said(
+        "arms_have_branches", place="address"
+    )
 
 
 def test_a_column_with_the_very_name_wins_over_a_list(load):
@@ -123,15 +126,15 @@ def test_a_column_with_the_very_name_wins_over_a_list(load):
 def test_the_column_that_holds_the_labels_is_the_state(load):
     text = beside(("site", "date", "Finding", "State"), lambda n, *_: [["OH", "KY"][n % 2]])
     assert entries(load(text)) == expected()
-    with pytest.raises(ValueError, match=r"^taking column 'State' as the state was a guess.*--state from"):
+    with refused("state_order_unknown", name="State", role="state", column="State"):
         load(text, states=None)
 
 
 def test_only_a_guessed_column_is_called_a_guess(load):
     text = beside(("tag", "date", "status", "LOCATION"), lambda n, arm, *_: ["" if arm == "P1" else f"({arm})"])
-    with pytest.raises(ValueError, match=r"^taking column 'LOCATION' as the arm was a guess.*--arm"):
+    with refused("blank_id", name="LOCATION", role="arm", column="LOCATION"):
         load(text)
-    with pytest.raises(ValueError, match=r"^line 2"):
+    with refused("blank_id", place="line 2"):
         load(text, arm="location")
 
 
@@ -146,5 +149,5 @@ def test_columns_chosen_on_the_start_of_a_long_file_serve_for_all_of_it(load, mo
     rows = [(arm, DAYS[0] + datetime.timedelta(n), STATES[n % 3]) for n in range(300) for arm in ARMS]
     text = as_csv([(*row, "two\nlines" if n == 700 else "") for n, row in enumerate(rows)], (*HEADER, "remark"))
     assert entries(load(text)) == expected(rows)
-    with pytest.raises(ValueError, match="line 1503"):
+    with refused("not_a_date", place="line 1503"):
         load(text + "P1,never,dry,\n")

@@ -1,9 +1,11 @@
 import pandas as pd
 import pytest
+from helpers import Said, refused
 from tables import ARMS, ROWS, as_csv, workbook, write
 
+from rmab_agents.notes import warnings_in
+from rmab_agents.options import ReadOptions
 from rmab_agents.reading.lists import Typed, ids_to_exclude
-from rmab_agents.reading.options import ReadOptions
 
 NAMES = ["Lee, Ada", "Ng, Bo", "Lee", "=x"]
 NUMBERS = ["1", "2", "3", "004"]
@@ -29,7 +31,7 @@ NUMBERS = ["1", "2", "3", "004"]
 def test_a_lists_ids_are_found(folder, text, known, ids):
     notes = []
     assert ids_to_exclude(write(folder / "list.csv", text), ReadOptions(arm="site"), known, notes) == ids
-    assert "NOBODY" not in " ".join(notes)
+    assert Said("exclude_matches_nobody") not in notes
 
 
 def test_a_list_may_be_a_workbook_a_frame_or_typed(folder):
@@ -45,7 +47,7 @@ def test_a_list_has_the_logs_columns_of_ids(folder):
 
 
 def test_a_list_whose_columns_are_alike_is_asked_about(folder):
-    with pytest.raises(ValueError, match=r"list\.csv, several columns"):
+    with refused("id_column_ambiguous"):
         ids_to_exclude(write(folder / "list.csv", "a,b\n3,2\n2,3\n"), ReadOptions(), NUMBERS, [])
 
 
@@ -53,7 +55,7 @@ def test_a_list_whose_columns_are_alike_is_asked_about(folder):
 def test_a_list_that_matches_nobody_is_warned_of(folder, text):
     notes = []
     ids_to_exclude(write(folder / "list.csv", text), ReadOptions(), ARMS, notes)
-    assert notes[-1].startswith("Warning: --exclude")
+    assert warnings_in(notes) == [Said("exclude_matches_nobody")]
 
 
 @pytest.mark.parametrize(
@@ -68,4 +70,4 @@ def test_a_list_that_matches_nobody_is_warned_of(folder, text):
 def test_a_roster_adds_arms_never_seen(load, folder, text, new):
     log = load(as_csv(), roster=write(folder / "roster.csv", text))
     assert (log.arms, len(log.arm)) == (sorted([*ARMS, new]), len(ROWS))
-    assert ("'N/A', 'Total'" in " ".join(log.notes)) == ("N/A" in text)
+    assert (Said("not_ids_skipped", names=["N/A", "Total"]) in log.notes) == ("N/A" in text)

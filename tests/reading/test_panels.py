@@ -1,7 +1,9 @@
 import pandas as pd
 import pytest
+from helpers import Said, refused
 from tables import ROWS, STATES, as_csv, write
 
+from rmab_agents.notes import UserError
 from rmab_agents.reading.panels import read_panel
 
 FLOWS = "stop,period,arrivals\nb,7,1\na,7,0\na,8,2.5\nb,8,4\nb,8,3\n"
@@ -11,8 +13,7 @@ def test_states_come_as_steps_by_arms(folder):
     text = "arm,period,state\nb,3,1\na,3,0\na,4,\nb,4,2\nb,4,0\n"
     panel = read_panel(write(folder / "panel.csv", text))
     assert (panel.values.tolist(), panel.labels, panel.bins) == ([[0, 1], [-1, 2]], list("012"), None)
-    assert "1 row(s) were merged" in panel.notes[-1]
-    assert "highest state" in panel.notes[-1]
+    assert panel.notes[-1] == Said("panel_states_merged", n=1)
 
 
 @pytest.mark.parametrize(("text", "wide"), [(FLOWS, False), ("stop,7,8\na,0,2.5\nb,1,7\n", True)])
@@ -40,7 +41,7 @@ def ones(times):
 )
 def test_evenly_spaced_times_are_offered_a_period_that_works(times, period):
     for rows in (ones(times), ones(times).drop(index=2)):
-        with pytest.raises(ValueError, match=f"give --period {period}$"):
+        with pytest.raises(UserError, match=f"period='?{period}'?$"):
             read_panel(rows, **AMOUNTS)
     assert read_panel(ones(times), **AMOUNTS, period=period).values.tolist() == [[1, 1]] * 6
 
@@ -48,12 +49,12 @@ def test_evenly_spaced_times_are_offered_a_period_that_works(times, period):
 def test_a_misspelt_id_is_named_as_the_cause_of_holes():
     rows = ones(range(8))
     rows.loc[11, "stop"] = "bb"
-    with pytest.raises(ValueError, match="check the spelling of 'bb'"):
+    with refused("panel_has_holes", arm="bb"):
         read_panel(rows, **AMOUNTS)
 
 
 def test_a_panel_of_working_days_is_told_that_whole_periods_are_missing():
-    with pytest.raises(ValueError, match=r"none for 2024-01-06.*only whole periods"):
+    with refused("panel_has_holes", date="2024-01-06"):
         read_panel(ones(pd.bdate_range("2024-01-01", periods=10)), **AMOUNTS)
 
 
@@ -68,28 +69,28 @@ def test_a_panel_of_working_days_is_told_that_whole_periods_are_missing():
 )
 def test_a_period_that_the_log_covers_in_part_is_named(start, end, period, short):
     notes = read_panel(ones(pd.date_range(start, end)), **AMOUNTS, period=period).notes
-    assert [note.removeprefix("The period from ").split(" rows")[0] for note in notes if "only part" in note] == short
+    assert ["{date} has {n}".format(**note.facts) for note in notes if note.code == "short_period"] == short
 
 
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (FLOWS + "a,9,1", AMOUNTS, r"'b' has none for 9 \(1 of 6"),
-        (as_csv(), {"states": STATES}, "'P1' has none for 2023-11-21.*--period"),
-        (as_csv(ROWS[:5]), {"states": STATES}, "at least 2 periods"),
-        (FLOWS + "a,8,-1", AMOUNTS, "line 7.*0 or more"),
-        (FLOWS + "a,8,", AMOUNTS, "line 7.*blank.*--relabel =0"),
-        (FLOWS + "a,9,1\nb,9,?", AMOUNTS | {"skip_bad_rows": True}, "'b' has none for 9.*correct the 1 row"),
-        ("stop,7,8\na,0,1\nb,1,\n", {"wide": True}, "write -1 in the empty cells"),
-        ("stop,7,8\na,0,1\nb,1,\n", AMOUNTS | {"wide": True}, "write 0 in the empty cells"),
-        ("day,11,14,20\n2024-01-01,0,1,1\n2024-01-02,1,0,1\n", {"wide": True}, "transpose"),
-        (FLOWS, {"amounts": "arrivals"}, "rising --bins"),
-        (FLOWS, AMOUNTS | {"bins": "5,1"}, "rising --bins"),
-        (FLOWS, AMOUNTS | {"amounts": "people"}, "--amounts 'people' is not a column"),
-        (FLOWS, AMOUNTS | {"state": "arrivals"}, "place of --state"),
-        (FLOWS, {"features": "stop"}, "leave out"),
+        (FLOWS + "a,9,1", AMOUNTS, Said("panel_has_holes", arm="b", date="9", n=1, n_cells=6)),
+        (as_csv(), {"states": STATES}, Said("panel_has_holes", arm="P1", date="2023-11-21")),
+        (as_csv(ROWS[:5]), {"states": STATES}, Said("panel_has_one_period")),
+        (FLOWS + "a,8,-1", AMOUNTS, Said("not_a_flow", place="line 7")),
+        (FLOWS + "a,8,", AMOUNTS, Said("blank_flow", place="line 7")),
+        (FLOWS + "a,9,1\nb,9,?", AMOUNTS | {"skip_bad_rows": True}, Said("panel_has_holes", arm="b", date="9", n=1)),
+        ("stop,7,8\na,0,1\nb,1,\n", {"wide": True}, Said("panel_has_holes")),
+        ("stop,7,8\na,0,1\nb,1,\n", AMOUNTS | {"wide": True}, Said("panel_has_holes")),
+        ("day,11,14,20\n2024-01-01,0,1,1\n2024-01-02,1,0,1\n", {"wide": True}, Said("panel_has_holes")),
+        (FLOWS, {"amounts": "arrivals"}, Said("amounts_need_bins")),
+        (FLOWS, AMOUNTS | {"bins": "5,1"}, Said("amounts_need_bins")),
+        (FLOWS, AMOUNTS | {"amounts": "people"}, Said("no_such_column", name="people")),
+        (FLOWS, AMOUNTS | {"state": "arrivals"}, Said("amounts_and_state")),
+        (FLOWS, {"features": "stop"}, Said("not_for_a_replay")),
     ],
 )
 def test_what_cannot_be_replayed_is_refused(folder, text, options, message):
-    with pytest.raises(ValueError, match=message):
+    with refused(message):
         read_panel(write(folder / "panel.csv", text), **options)

@@ -6,10 +6,12 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from helpers import Said, refused
 from hypothesis import given
 from hypothesis import strategies as st
 
 from rmab_agents import read_log
+from rmab_agents.notes import UserError
 from rmab_agents.reading import log as reading
 
 STATES = ["empty", "half full", "full"]
@@ -62,7 +64,7 @@ DATE_FORMS = [
     *("%d %B %Y", "%b %d, %Y", "%d-%b-%y", "%A, %B %d, %Y at %I:%M %p", "%a %d %b %Y %H:%M:%S GMT"),
 ]
 FORMS = {
-    **{code: text_of().encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")},
+    **{code: text_of().encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "cp1252")},
     **{f"delimiter {mark!r}": text_of(delimiter=mark) for mark in ";\t|"},
     **{f"ending {mark!r}": text_of(lineterminator=mark) for mark in "\n\r"},
     **{form: text_of(dates=form) for form in DATE_FORMS},
@@ -106,7 +108,7 @@ def test_workbooks_parquet_and_frames_read_the_same(tmp_path):
         assert entries(read_log(source, states=STATES)) == EXPECTED
     book.copy_worksheet(book.active)
     book.save(tmp_path / "log.xlsx")
-    with pytest.raises(ValueError, match="--sheet"):
+    with refused("which_sheet"):
         read_log(tmp_path / "log.xlsx", states=STATES)
     assert entries(read_log(tmp_path / "log.xlsx", states=STATES, sheet="sheet copy")) == EXPECTED
 
@@ -116,18 +118,19 @@ def test_workbooks_parquet_and_frames_read_the_same(tmp_path):
     [
         ("cp1251", ["Иванов Пётр", "Ферма Солнечная", "Кузнецова Мария", "Новое хозяйство"]),
         ("cp1255", ["משק כהן", "חוות הגליל", "קיבוץ דגניה", "מושב נהלל"]),
+        ("cp874", ["สวนสมชาย", "ไร่สุขใจ", "ฟาร์มบ้านนา", "สวนผลไม้ทอง"]),
         ("cp932", ["山田農園", "さくら牧場", "田中ファーム", "北海道の畑"]),
     ],
 )
 def test_other_scripts_code_pages_are_found_and_named(read, encoding, names):
     log = read(text_of([(name, ROWS[0][1], "full") for name in names]).encode(encoding), states=STATES)
     assert log.arms == sorted(names)
-    assert encoding in log.notes[0]
+    assert log.notes[0] == Said("code_page_guessed")
     for unmarked in ("utf-16-le", "utf-16-be"):
-        assert (
-            read(text_of([(name, ROWS[0][1], "full") for name in names]).encode(unmarked), states=STATES).arms
-            == log.arms
-        )
+        content = text_of([(name, ROWS[0][1], "full") for name in names]).encode(unmarked)
+        assert read(content, states=STATES, encoding=unmarked).arms == log.arms
+        with refused("not_text"):
+            read(content, states=STATES)
 
 
 @pytest.mark.parametrize("values", [["49.5", "50", "1,200.5", "75.0"], ["49,5", "50 %", "1.200,5", "75,0"]])
@@ -159,18 +162,26 @@ def test_a_transition_skips_attempts_that_saw_nothing(read):
 @pytest.mark.parametrize(
     ("content", "message", "fix"),
     [
-        ("id,date,state\na,01/02/2024,0\na,03/02/2024,1", "line 2.*--dayfirst", {"dayfirst": True}),
-        ("id,t,state\na,1,low\na,2,high", "order.*--states", {"states": "low,high"}),
-        ("id,t,state,status\na,1,0,1\na,2,1,0", "'state' or 'status'.*--state", {"state": "STATUS"}),
-        ("id,t,state,state\na,1,0,1\na,2,1,0", "--state", {"state": 4}),
-        ("farm,donor,t,state\na,x,1,0\na,y,2,1\nb,y,2,1", "--arm", {"arm": "farm"}),
-        ("p,q,r\na,1,0\na,2,1", "--arm and --time and --state", {"arm": "p", "time": "q"}),
-        ("id;t;state\na;1;1,234\na;2;7", "line 2.*--decimal", {"decimal": ","}),
-        ("id,t,state\na,1,0.5\na,2,7", "line 2.*--bins", {}),
+        (
+            "id,date,state\na,01/02/2024,0\na,03/02/2024,1",
+            Said("date_order_ambiguous", place="line 2"),
+            {"dayfirst": True},
+        ),
+        ("id,t,state\na,1,low\na,2,high", Said("state_order_unknown"), {"states": "low,high"}),
+        (
+            "id,t,state,status\na,1,0,1\na,2,1,0",
+            Said("column_ambiguous", role="state", names=["'state'", "'status'"]),
+            {"state": "STATUS"},
+        ),
+        ("id,t,state,state\na,1,0,1\na,2,1,0", Said("column_ambiguous", role="state"), {"state": 4}),
+        ("farm,donor,t,state\na,x,1,0\na,y,2,1\nb,y,2,1", Said("column_ambiguous", role="arm"), {"arm": "farm"}),
+        ("p,q,r\na,1,0\na,2,1", Said("columns_not_found"), {"arm": "p", "time": "q"}),
+        ("id;t;state\na;1;1,234\na;2;7", Said("decimal_mark_ambiguous", place="line 2"), {"decimal": ","}),
+        ("id,t,state\na,1,0.5\na,2,7", Said("state_not_whole", place="line 2"), {}),
     ],
 )
 def test_what_is_ambiguous_names_the_flag_that_settles_it(read, content, message, fix):
-    with pytest.raises(ValueError, match=message):
+    with refused(message):
         read(content)
     bins = {} if "states" in fix else {"bins": [1]}
     assert len(read(content, **fix, **bins).transitions().arm) == 1
@@ -182,36 +193,40 @@ GOOD = "id,date,state\na,2024-01-13,0\n\na,2024-01-14,1\nb,2024-01-14,1\n"
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        (GOOD + "a,2204-01-15,1", {}, "line 6.*limit of 30,000"),
-        (GOOD + "a,0024-01-15,1", {"period": "month"}, "line 6.*year"),
-        (GOOD + "a,2024-02-30,1", {}, "line 6.*not a date"),
-        (GOOD + "a,March 5,1", {}, "line 6.*not a date"),
-        (GOOD + "a,,1", {}, "line 6.*blank"),
-        (GOOD + ",2024-01-15,1", {}, "line 6.*blank"),
-        (GOOD + "a,2024-01-15,l", {}, "line 6.*not a number"),
-        (GOOD + "a,2024-01-15,2", {"states": "0,1"}, "line 6.*not one of the states"),
-        (GOOD + "a,2024-01-15,1,5", {}, "line 6 has 4 cells"),
-        (GOOD + '"a,2024-01-15,1\nb,2024-01-16,0\n', {}, "line 6.*quotation"),
-        (GOOD + "a,13/01/2024,1\na,01/13/2024,1", {}, "line 6.*line 7"),
-        (GOOD + "".join(f"a,2024-01-15,{n}\n" for n in range(500)), {}, "limit of 20 states"),
-        ("id,date,state\na,24-03-01,0\na,24-03-29,1", {}, "two-digit year"),
-        ("id,t,state\na,1,0\na,2,1\na,1e30,1", {}, "line 4.*limit"),
-        ("id,t,state\na,1,0\na,2,1", {"period": "week"}, "--period must be a number"),
-        (GOOD, {"period": "fortnight"}, "--period"),
-        (GOOD, {"arm": "who"}, "--arm 'who' is not a column"),
-        (GOOD, {"bins": "5,1,3"}, "rising"),
-        (GOOD, {"states": "0,1,1.0"}, "different labels"),
-        (GOOD, {"encoding": "klingon"}, "--encoding"),
-        ("", {}, "empty"),
-        ("id,date,state\n", {}, "no rows"),
-        ("id,date\na,1\n", {}, "needs columns"),
-        (b"PK\x03\x04 half a workbook", {}, "workbook"),
-        (b"PAR1 half a table", {}, "Parquet"),
-        (GOOD.encode() + "Иван,2024-01-15,1\n".encode() + b"\xff,2024-01-15,1", {}, "line 7.*--encoding"),
+        (GOOD + "a,2204-01-15,1", {}, Said("too_many_days", most=30000, place="line 6")),
+        (GOOD + "a,0024-01-15,1", {"period": "month"}, Said("too_many_days", place="line 6")),
+        (GOOD + "a,2024-02-30,1", {}, Said("not_a_date", name="date", column="date", place="line 6")),
+        (GOOD + "a,March 5,1", {}, Said("not_a_date", name="date", column="date", place="line 6")),
+        (GOOD + "a,,1", {}, Said("blank_time", place="line 6")),
+        (GOOD + ",2024-01-15,1", {}, Said("blank_id", place="line 6")),
+        (GOOD + "a,2024-01-15,l", {}, Said("state_not_a_number", place="line 6")),
+        (GOOD + "a,2024-01-15,2", {"states": "0,1"}, Said("not_a_state", place="line 6")),
+        (GOOD + "a,2024-01-15,1,5", {}, Said("row_too_long", n_rows=4, place="line 6", n=4)),
+        (GOOD + '"a,2024-01-15,1\nb,2024-01-16,0\n', {}, Said("open_quotation", line=6)),
+        (GOOD + "a,13/01/2024,1\na,01/13/2024,1", {}, Said("date_order_mixed", other_place="line 7", place="line 6")),
+        (GOOD + "".join(f"a,2024-01-15,{n}\n" for n in range(500)), {}, Said("too_many_states", most=20)),
+        ("id,date,state\na,24-03-01,0\na,24-03-29,1", {}, Said("two_digit_year")),
+        ("id,t,state\na,1,0\na,2,1\na,1e30,1", {}, Said("too_many_periods", place="line 4")),
+        ("id,t,state\na,1,0\na,2,1", {"period": "week"}, Said("period_needs_dates")),
+        (GOOD, {"period": "fortnight"}, Said("bad_period")),
+        (GOOD, {"arm": "who"}, Said("no_such_column", name="who")),
+        (GOOD, {"bins": "5,1,3"}, Said("bad_bins")),
+        (GOOD, {"states": "0,1,1.0"}, Said("bad_states")),
+        (GOOD, {"encoding": "klingon"}, Said("unknown_encoding")),
+        ("", {}, Said("empty_file")),
+        ("id,date,state\n", {}, Said("no_rows")),
+        ("id,date\na,1\n", {}, Said("too_few_columns")),
+        (b"PK\x03\x04 half a workbook", {}, Said("damaged_file")),
+        (b"PAR1 half a table", {}, Said("damaged_file", kind="Parquet")),
+        (
+            GOOD.encode() + "Иван,2024-01-15,1\n".encode() + b"\xff,2024-01-15,1",
+            {"encoding": "utf-8"},
+            Said("undecodable", line=7),
+        ),
     ],
 )
 def test_a_bad_log_is_refused_with_its_cause(read, content, options, message):
-    with pytest.raises(ValueError, match=message):
+    with refused(message):
         read(content, **options)
 
 
@@ -223,7 +238,7 @@ def test_labels_may_hold_commas_or_mean_that_nothing_was_seen(read):
 
 def test_too_many_arms_are_refused(read, monkeypatch):
     monkeypatch.setattr(reading, "MAX_ARMS", 1)
-    with pytest.raises(ValueError, match="limit of 1 arms"):
+    with refused("too_many_arms", most=1):
         read(GOOD)
 
 
@@ -261,6 +276,6 @@ def test_damage_gives_a_log_or_a_plain_error(read, position, junk):
     try:
         log = read(GOOD.encode()[:position] + junk + GOOD.encode()[position:])
     except ValueError as error:
-        assert type(error) is ValueError
+        assert type(error) is UserError
     else:
         assert log.state.max() < len(log.states)

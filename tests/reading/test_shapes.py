@@ -11,11 +11,13 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import xlwt
+from helpers import Said, refused
 from hypothesis import given
 from hypothesis import strategies as st
 from tables import ARMS, DAYS, HEADER, ROWS, STATES, as_csv, entries, expected, workbook, write
 
 from rmab_agents import read_log
+from rmab_agents.notes import UserError
 from rmab_agents.reading import archives, decoding
 
 IDS = st.text("07abЖ,; ", min_size=1, max_size=3).map(lambda name: " ".join(name.split())).filter(bool)
@@ -65,7 +67,7 @@ def test_a_damaged_archive_gives_a_log_or_a_plain_error(load, pack, position, ju
     try:
         log = load(data[:position] + junk + data[position + 3 :])
     except ValueError as error:
-        assert type(error) is ValueError
+        assert type(error) is UserError
     else:
         assert entries(log) == expected()
 
@@ -74,7 +76,7 @@ def test_a_wide_table_is_offered_its_flag_and_loses_its_totals(load):
     body, header = widened(corner="")
     rows = [[*row, "north", 6] for row in body]
     text = "Moisture on 2024-01-30\n" + as_csv([*rows, ["Total", *[5] * 6, "", 30]], [*header, "region", "Total"])
-    with pytest.raises(ValueError, match="add --wide"):
+    with refused("is_wide"):
         load(text)
     log = load(text, wide=True, features="region")
     assert (entries(log), set(log.traits["text"])) == (expected(), {"north"})
@@ -96,15 +98,18 @@ def test_a_wide_table_may_count_its_times(load):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("site,Jan,Feb\n1,dry,wet\n2,dry,wet\n", "--wide needs.*'Jan'"),
-        ("site,status_1,date_1,status_2,date_2\na,dry,2024-01-01,wet,2024-03-01\n", "repeats its times"),
-        ("site,2024-01-30,2024-01-32\na,dry,wet\n", "not a date"),
-        ("site,bed,2024-01-30,2024-01-31\na,x,dry,wet\na,y,dry,wet\n", "'site' or 'bed'"),
-        ("site,2024-01-30,2024-01-31\na,,\n", "no states"),
+        ("site,Jan,Feb\n1,dry,wet\n2,dry,wet\n", Said("not_wide")),
+        ("site,status_1,date_1,status_2,date_2\na,dry,2024-01-01,wet,2024-03-01\n", Said("wide_repeats_times")),
+        ("site,2024-01-30,2024-01-32\na,dry,wet\n", Said("not_a_date")),
+        (
+            "site,bed,2024-01-30,2024-01-31\na,x,dry,wet\na,y,dry,wet\n",
+            Said("column_ambiguous", names=["'site'", "'bed'"]),
+        ),
+        ("site,2024-01-30,2024-01-31\na,,\n", Said("wide_is_empty")),
     ],
 )
 def test_a_bad_wide_table_is_refused(load, text, message):
-    with pytest.raises(ValueError, match=message):
+    with refused(message):
         load(text, wide=True)
 
 
@@ -113,7 +118,7 @@ def test_several_sheets_read_as_one(load):
     book = workbook(Sums=summary, Nov=[HEADER, *ROWS[:5], ("Total", None, 5)], Later=[["Title"], HEADER, *ROWS[5:]])
     assert entries(load(book, sheet="all")) == entries(load(book, sheet="nov,later")) == expected()
     assert entries(load(book, sheet=["Nov"])) == expected(ROWS[:5])
-    with pytest.raises(ValueError, match=r"--sheet.*all"):
+    with refused("which_sheet"):
         load(book, sheet="Nov,Dec")
 
 
@@ -130,7 +135,7 @@ def test_a_fault_in_one_of_several_files_names_the_file(load):
 @pytest.mark.parametrize("pack", PACKERS)
 def test_the_size_limit_is_on_what_an_archive_unpacks_to(load, monkeypatch, pack):
     monkeypatch.setattr(archives, "MAX_BYTES", 10_000)
-    with pytest.raises(ValueError, match=r"once unpacked.*limit"):
+    with refused("file_too_large"):
         load(pack(as_csv(ROWS * 50).encode()))
 
 
@@ -148,13 +153,13 @@ def test_unused_columns_take_no_memory(folder):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("<html><table><tr><td>site</td></tr></table></html>", "web page.*save it as"),
-        ('\ufeff<?xml version="1.0"?><Workbook/>', "XML"),
-        ('[{"site": "a", "date": 1, "status": 2}]', "JSON"),
+        ("<html><table><tr><td>site</td></tr></table></html>", Said("is_web_page")),
+        ('\ufeff<?xml version="1.0"?><Workbook/>', Said("is_web_page")),
+        ('[{"site": "a", "date": 1, "status": 2}]', Said("is_json")),
     ],
 )
 def test_another_kind_of_file_is_named(load, content, message):
-    with pytest.raises(ValueError, match=message):
+    with refused(message):
         load(content)
 
 
@@ -197,7 +202,7 @@ def as_ods():
 
 @pytest.mark.parametrize("writer", [as_xlsx, as_xls, as_ods])
 def test_a_sheet_reads_as_it_looks(load, writer):
-    with pytest.raises(ValueError, match="row 7: '#REF!'"):
+    with refused("error_cell", place="row 7", value="#REF!"):
         load(writer())
     assert entries(load(writer(), skip_bad_rows=True)) == [("0007", str(day), 0) for day in DAYS[:5]]
 
@@ -234,7 +239,7 @@ def test_a_very_long_cell_is_read_or_refused_for_its_length(load, monkeypatch):
     text, limit = as_csv([(*row, "x" * 140_000) for row in ROWS[:2]], (*HEADER, "shape")), csv.field_size_limit()
     assert (entries(load(text)), csv.field_size_limit()) == (expected(ROWS[:2]), limit)
     monkeypatch.setattr(decoding, "_LONGEST_CELL", 135_000)
-    with pytest.raises(ValueError, match="line 2 has a cell of over"):
+    with refused("cell_too_long", line=2):
         load(text)
 
 
@@ -247,7 +252,7 @@ def test_a_header_may_leave_the_index_unnamed(load, title, index):
 
 
 def test_row_names_that_the_header_leaves_out_are_named_as_a_cause(load):
-    with pytest.raises(ValueError, match="starts with a row name"):
+    with refused("row_too_long"):
         load(pd.DataFrame(ROWS, columns=HEADER).to_csv(index_label=False))
 
 
@@ -276,13 +281,13 @@ def counted(shift, wide, arms=ARMS):
 def test_files_that_each_count_their_weeks_are_not_laid_over_each_other_in_silence(load, wide):
     years = zipped({"a.csv": counted(0, wide), "b.csv": counted(1, wide)})
     (warning,) = load(years, wide=wide).warnings
-    assert "laid over" in warning and "--starts" in warning
+    assert warning == Said("parts_overlaid")
     log = load(years, wide=wide, starts="2021,2024-06-05", period="week")
     days = sorted({day for _, day, _ in entries(log)})
     assert (days[0], days[12], len(days), log.warnings) == ("2021-01-04", "2024-06-03", 24, [])
     for harmless in (counted(0, wide), counted(1, wide, ["Q1", "Q2"])):  # the same rows again, or other arms
         assert not load(zipped({"a.csv": counted(0, wide), "b.csv": harmless}), wide=wide).warnings
-    with pytest.raises(ValueError, match=r"--starts needs.*b\.csv"):
+    with refused("bad_starts"):
         load(years, wide=wide, starts="2021", period="week")
 
 
@@ -293,7 +298,7 @@ def test_a_short_year_is_found_under_a_long_one_that_is_not_its_neighbour(load):
 
     files = {"a.csv": weeks(1, 6, 0), "b.csv": weeks(40, 53, 0)}
     assert not load(zipped(files | {"c.csv": weeks(5, 41, 1)})).warnings
-    assert "c.csv" in load(zipped(files | {"c.csv": weeks(1, 53, 1)})).warnings[0]
+    assert load(zipped(files | {"c.csv": weeks(1, 53, 1)})).warnings[0] == Said("parts_overlaid")
 
 
 @pytest.mark.parametrize(
@@ -307,7 +312,7 @@ def test_a_short_year_is_found_under_a_long_one_that_is_not_its_neighbour(load):
 def test_a_summary_is_left_out_but_a_log_with_other_headings_is_not(load, other):
     assert entries(load(workbook(other=other, log=[HEADER, *ROWS]), sheet="all")) == expected()
     sheets = {"a": (*HEADER, "team"), "b": ("site", "day seen", "found", "team")}
-    with pytest.raises(ValueError, match="sheet 'b'"):
+    with refused("column_not_shared"):
         load(workbook(**{name: [top, *((*row, "x") for row in ROWS)] for name, top in sheets.items()}), sheet="all")
 
 

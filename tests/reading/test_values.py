@@ -3,6 +3,7 @@ import inspect
 import json
 
 import pytest
+from helpers import Said, refused
 from tables import ROWS, as_csv, entries, expected
 
 from rmab_agents import read_log
@@ -17,7 +18,7 @@ def test_falling_bins_put_the_lowest_values_highest_and_keep_the_worst_of_a_peri
     text = series([96, 95, 90, 85, 60, 100], "score", times=[0, 1, 2, 3, 4, 4])
     log = load(text, bins="95,85")
     assert (log.state.tolist(), log.states) == ([0, 0, 1, 1, 2], ["95 or more", "85 to 95", "under 85"])
-    assert "falling --bins" in load(text, bins="85,95").notes[0]
+    assert load(text, bins="85,95").notes[0] == Said("high_scores_first")
 
 
 def test_a_limit_goes_to_its_bin(load):
@@ -28,7 +29,7 @@ def test_a_limit_goes_to_its_bin(load):
 
 @pytest.mark.parametrize("value", ["<101", "<=100", ">234", ">5"])
 def test_a_limit_that_straddles_an_edge_is_refused(load, value):
-    with pytest.raises(ValueError, match=r"line 3.*either side"):
+    with refused("limit_spans_bins", place="line 3"):
         load(series([1, value]), bins="100,235")
 
 
@@ -44,8 +45,8 @@ def test_several_labels_can_mean_one_state(load, folder, relabel):
 def test_relabelling_comes_before_bins_and_a_misspelt_label_is_named(load):
     log = load(series(["ND", 50]), bins=[10], relabel={"nd": 0, "TNCT": 999})
     assert log.state.tolist() == [0, 1]
-    assert "'TNCT'" in log.notes[-1]
-    with pytest.raises(ValueError, match="OLD=NEW"):
+    assert log.notes[-1] == Said("label_unused", labels=["TNCT"])
+    with refused("bad_relabelling"):
         load(series(["dry"]), relabel="dry")
 
 
@@ -53,7 +54,9 @@ def test_relabelling_comes_before_bins_and_a_misspelt_label_is_named(load):
     ("values", "warns"), [([116, 101, 435], True), ([1, 2, 3, 9], True), ([1, 2, 3], False), ([0, 50, 100], False)]
 )
 def test_the_order_of_codes_is_not_assumed_in_silence(load, values, warns):
-    assert ["--states" in warning for warning in load(series(values), states=None).warnings] == [True] * warns
+    assert [warning == Said("states_look_like_codes") for warning in load(series(values), states=None).warnings] == [
+        True
+    ] * warns
     assert not load(series(values), states=values).warnings
 
 
@@ -88,7 +91,7 @@ def test_months_without_a_day_are_periods(load, times):
 @pytest.mark.parametrize("step", [1, 7])
 def test_days_without_a_year_are_not_taken_for_months(load, step):
     days = [f"{datetime.date(2024, 1, 1) + datetime.timedelta(n):%b-%d}" for n in range(0, 200, step)]
-    with pytest.raises(ValueError, match="a day or a year"):
+    with refused("day_or_year"):
         load(series(["dry"] * len(days), times=days))
 
 
@@ -103,7 +106,7 @@ def test_one_name_is_enough_to_find_a_code_page(load, encoding, name):
 
 
 def test_ids_that_nearly_match_are_named(load):
-    assert "'P2' and 'p2'" in load(as_csv() + "p2,2024-01-01,dry").notes[0]
+    assert load(as_csv() + "p2,2024-01-01,dry").notes[0] == Said("ids_kept_apart", groups=["'P2' and 'p2'"])
 
 
 def test_the_keywords_are_listed_and_checked():
@@ -130,13 +133,11 @@ def test_the_keywords_are_listed_and_checked():
 def test_a_code_among_measurements_is_named(load, values, code, flag):
     options = {"bins": [60]} if flag == "bins" else {"collected": "result", "states": None}
     if flag == "collected" and code == "'-99'":
-        with pytest.raises(ValueError, match="--missing"):
+        with refused("not_an_amount"):
             load(series(values), **options)
         return
     warnings = load(series(values), **options).warnings
-    assert [text.startswith(code) and "--missing" in text and "--closed" in text for text in warnings] == [True] * bool(
-        code
-    )
+    assert warnings == ([Said("code_read_as_measurement", codes=code.replace("'", "").split(", "))] if code else [])
     assert not load(series(values), missing="999,99,-99,8888,999.9", closed=9998, **options).warnings
 
 

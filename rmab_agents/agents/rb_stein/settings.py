@@ -4,7 +4,7 @@ import warnings
 from dataclasses import asdict, dataclass, replace
 from enum import Enum
 from numbers import Real
-from typing import Any, Protocol, Self, runtime_checkable
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,9 +51,8 @@ class _SavedModel(Enum):
     WHOLE, IDENTICAL, SUMMARISED = "model", "model of identical arms", "summarised model"
 
 
-@runtime_checkable
-class Fitted(Protocol):
-    """What RB-Stein reads of a `Model`."""
+class PriorModel(Protocol):
+    """What RB-Stein reads of a `Model`'s arms."""
 
     layout: Layout
     posterior: Posterior
@@ -67,7 +66,7 @@ class Fitted(Protocol):
 class SteinSettings(ParticleSettings):
     """RB-Stein's keywords, beyond those for SVGD. docs/agents.md explains each."""
 
-    prior: str | ArrayLike | LogDensity | Fitted | _SavedModel | None = "pooled"
+    prior: str | ArrayLike | LogDensity | PriorModel | _SavedModel | None = "pooled"
     features: Any = None
     season: float | None = None
     policy: Policy = "whittle"
@@ -106,7 +105,7 @@ class SteinSettings(ParticleSettings):
             raise ValueError(f"season must be the length of a cycle in steps, at least 2; got {self.season!r}")
         if self.season is not None and not self.is_pooled:
             raise ValueError("season needs prior='pooled', or a Model fitted by this release with its arms pooled")
-        if self.features is not None and (not self.is_pooled or isinstance(self.prior, Fitted)):
+        if self.features is not None and (not self.is_pooled or self.model is not None):
             raise ValueError("features needs prior='pooled'; a Model brings the features that it was fitted with")
 
     @classmethod
@@ -163,12 +162,16 @@ class SteinSettings(ParticleSettings):
     def from_json(saved: dict[str, Any]) -> dict[str, Any]:
         return saved | {"prior": next((kind for kind in _SavedModel if kind.value == saved["prior"]), saved["prior"])}
 
+    @property
+    def model(self) -> PriorModel | None:
+        """The fitted arms of the prior, if that is a `Model`."""
+        family = getattr(self.prior, "family", None)
+        return None if family is None else family.as_prior()
+
     def make_learner(
         self, layout: Layout, rules: Rules, rng: np.random.Generator, device: str
     ) -> PooledLearner | PerArmLearner:
-        if hasattr(self.prior, "stocks"):
-            raise ValueError("a model of amounts has no chains to be a prior; leave prior out, or fit with --bins")
-        model = self.prior if isinstance(self.prior, Fitted) else None
+        model = self.model
         if model is not None and model.layout != layout:
             theirs, ours = (f"{one.n_states} states and contact={one.contact!r}" for one in (model.layout, layout))
             raise ValueError(f"the prior is a model with {theirs}, but this env has {ours}; use the model's make_env()")
@@ -180,7 +183,7 @@ class SteinSettings(ParticleSettings):
             prior = prior if len(model.attempts) == rules.n_arms else ArmPriors(prior.common)
         return PerArmLearner(layout, rules.n_arms, prior, self, rng, device)
 
-    def _pooled_learner(self, layout: Layout, rules: Rules, model: Fitted | None) -> PooledLearner:
+    def _pooled_learner(self, layout: Layout, rules: Rules, model: PriorModel | None) -> PooledLearner:
         idle = rules.rewards[:, 0].mean(axis=0)
         scope = Scope(
             identical=self._model_kind is _SavedModel.IDENTICAL,
@@ -203,8 +206,8 @@ class SteinSettings(ParticleSettings):
 
     @property
     def _model_kind(self) -> _SavedModel | None:
-        if not isinstance(self.prior, Fitted):
+        if self.model is None:
             return self.prior if isinstance(self.prior, _SavedModel) else None
-        if self.prior.is_summarised:
+        if self.model.is_summarised:
             return _SavedModel.SUMMARISED
-        return _SavedModel.IDENTICAL if self.prior.pooling == "full" else _SavedModel.WHOLE
+        return _SavedModel.IDENTICAL if self.model.pooling == "full" else _SavedModel.WHOLE

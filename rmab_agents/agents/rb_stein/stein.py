@@ -13,7 +13,7 @@ from rmab_agents.agents.core.planned import PlannedAgent
 from rmab_agents.agents.rb_stein import diagnostics, exploration
 from rmab_agents.agents.rb_stein.episodes import DynamicEpisodes
 from rmab_agents.agents.rb_stein.evidence import Evidence, each_copy
-from rmab_agents.agents.rb_stein.settings import PUBLISHED, Fitted, SteinSettings
+from rmab_agents.agents.rb_stein.settings import PUBLISHED, PriorModel, SteinSettings
 from rmab_agents.agents.rb_stein.summary import PosteriorSummary, summarise, summarise_each_action
 from rmab_agents.inference.model.sightings import Layout
 from rmab_agents.planning.beliefs import Dynamics
@@ -48,7 +48,7 @@ class RBStein(PlannedAgent):
         super().__init__(env, seed, **keywords)
         rules, device = rules_of(self.env), "cpu" if device == "auto" else str(device)
         self.settings = SteinSettings.with_defaults(own, rules)
-        model = self.settings.prior if isinstance(self.settings.prior, Fitted) else None
+        model = self.settings.model
         # A model always has a restart distribution.
         self._layout = Layout(
             self.n_states, rules.contact, rules.restarts_to_zero and not self.settings.has_model, rules.n_actions
@@ -219,7 +219,7 @@ class RBStein(PlannedAgent):
 
     # New arms, and other envs.
 
-    def _meet_arms(self, model: Fitted | None = None) -> None:
+    def _meet_arms(self, model: PriorModel | None = None) -> None:
         self._instance = rules_of(self.env)  # compared by identity, to notice new arms
         self._evidence, self._episodes = (
             Evidence(self._layout, self._instance),

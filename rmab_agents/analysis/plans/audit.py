@@ -1,14 +1,12 @@
 """How a list falls on groups of arms, by columns that the model need not see."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import pandas as pd
 import scipy.special
 
 from rmab_agents.analysis import groups
-from rmab_agents.reading.table import WARNING
-
-Facts = dict[str, Any]
+from rmab_agents.notes import Note, info, warning
 
 #: The share of the open cases that counts as the longest waits.
 LONGEST = 0.2
@@ -17,8 +15,28 @@ _LARGE = 0.8
 _CHANCE = 0.025  # of so large a gap in one direction, if the places went by lot
 
 
-def audit(name: str, group: pd.Categorical, arms: pd.DataFrame, states: list[str], notes: list[str]) -> Facts:
-    """`arms` are the open cases, with their `n_listed`, `last_contact` and `last_state`. `group` is each one's."""
+@dataclass(frozen=True)
+class GroupShares:
+    """One group's share of the open cases, of the list and of the longest waits. `flags` name its large gaps."""
+
+    group: str
+    n_open: int
+    share_open: float
+    share_listed: float
+    share_longest_waits: float
+    flags: list[str]
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The shares of the groups that are large enough to show, overall and among the arms last seen in each state."""
+
+    groups: list[GroupShares]
+    by_last_state: dict[str, list[GroupShares]]
+
+
+def audit(name: str, group: pd.Categorical, arms: pd.DataFrame, states: list[str], notes: list[Note]) -> Audit:
+    """Count the open `arms`, with their `n_listed`, `last_contact` and `last_state`, by the `group` of each."""
     cutoff = arms["last_contact"].quantile(LONGEST, interpolation="lower")
     has_waited = (arms["last_contact"] < cutoff) | (arms["last_contact"] == cutoff) & (
         cutoff < arms["last_contact"].max()
@@ -26,35 +44,28 @@ def audit(name: str, group: pd.Categorical, arms: pd.DataFrame, states: list[str
     cases = pd.DataFrame({"open": 1, "listed": arms["n_listed"], "longest_waits": has_waited})
     rows = _shares(cases, group)
     if len(rows) < 2:
-        notes.append(f"By {name}, fewer than two groups are large enough to show.")
+        notes.append(info("audit_has_one_group", name=name))
+    for row in (row for row in rows if row.flags):
+        shares = {
+            "listed": info("share_listed", share=row.share_listed),
+            "longest_waits": info("share_waiting", share=row.share_longest_waits),
+        }
+        gaps = [shares[kind] for kind in row.flags]
+        notes.append(warning("audit_gap", name=name, group=row.group, share=row.share_open, gaps=gaps))
+    last_state = arms["last_state"].to_numpy()
     by_state = {
-        label: found
-        for state, label in enumerate(states)
-        if len(found := _shares(cases[(arms["last_state"] == state)], group[(arms["last_state"] == state).to_numpy()]))
-        > 1
+        label: _shares(cases[last_state == state], group[last_state == state]) for state, label in enumerate(states)
     }
-    for row in (row for row in rows if row["flags"]):
-        gaps = " and ".join(f"{row[f'share_{kind}']:.0%} of the {_NAMES[kind]}" for kind in row["flags"])
-        notes.append(
-            f"{WARNING}{name} {row['group']!r} has {row['share_open']:.0%} of the open cases, but {gaps}."
-            f" If need does not explain that, --fair {name!r} evens the list, and --max-age bounds the waits."
-        )
-    return {"groups": rows, "by_last_state": by_state}
+    return Audit(rows, {label: found for label, found in by_state.items() if len(found) > 1})
 
 
-_NAMES = {"listed": "list", "longest_waits": "longest waits"}
-
-
-def _shares(cases: pd.DataFrame, group: pd.Categorical) -> list[Facts]:
-    """For each group that is large enough to show, its share of each column of `cases`, and where the gap is large."""
-    totals = cases.sum()
-    counts = cases.groupby(groups.large_enough(group), observed=True).sum()
-    return [
-        {"group": str(label), "n_open": int(row["open"])}
-        | {f"share_{kind}": float(row[kind] / max(1, totals[kind])) for kind in cases}
-        | {"flags": [kind for kind in _NAMES if _is_large(row[kind], totals[kind], row["open"] / totals["open"])]}
-        for label, row in counts.iterrows()
-    ]
+def _shares(cases: pd.DataFrame, group: pd.Categorical) -> list[GroupShares]:
+    totals, rows = cases.sum(), []
+    for label, counts in cases.groupby(groups.large_enough(group), observed=True).sum().iterrows():
+        of_open, listed, waiting = (counts / totals.clip(lower=1)).tolist()
+        flags = [kind for kind in ("listed", "longest_waits") if _is_large(counts[kind], totals[kind], of_open)]
+        rows.append(GroupShares(str(label), int(counts["open"]), of_open, listed, waiting, flags))
+    return rows
 
 
 def _is_large(n_places: int, n_in_all: int, share: float) -> bool:

@@ -2,66 +2,66 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from rmab_agents.analysis.fitted import Fitted
-from rmab_agents.analysis.plans.request import Request, rules_of, setting_of
 from rmab_agents.analysis.plans.simulation import Simulation
+from rmab_agents.analysis.plans.situation import rules_of, situation_of
 from rmab_agents.analysis.plans.workdays import Workdays
+from rmab_agents.cells import as_list
+from rmab_agents.families.base import Family
 from rmab_agents.inference.filter.scoring import NINETY
-from rmab_agents.reading.table import as_list, warnings_in
-from rmab_gym import checks
+from rmab_agents.notes import Note, UserError, info
+from rmab_agents.options import PlanOptions, whole_number
+from rmab_gym.checks import Array
 
-KEYWORDS = ("exclude", "drop_after", "max_age", "only_roster", "by", "periods", "workdays", "fair", "pilot")
 _DAYS, _N_RUNS = 91, 12
 _OF_THE_USUAL = (0.5, 0.75, 1, 1.25, 1.5, 2)
-_CAVEAT = (
-    "These totals are simulated inside the fitted model. They and their intervals assume that it is right, and that"
-    " arms neither join nor leave."
-)
 
 
-def capacity(model: Fitted, budgets: Iterable[int] | str | None, request: Request, seed: int) -> pd.DataFrame:
-    """The work of `Model.capacity`. Every budget meets the same arms and the same failures."""
-    notes, clock = [_CAVEAT], model.clock
-    workdays = Workdays.of(model.log) if request.workdays is None else Workdays.named(request.workdays, clock)
+class CapacityStudy(NamedTuple):
+    """The simulated `totals` of following the lists over `periods`, with a row for each budget of each team."""
+
+    family: Family
+    totals: pd.DataFrame
+    periods: Array
+    by: str | None
+    notes: list[Note]
+
+
+def study_capacity(
+    family: Family, budgets: Iterable[int] | str | None, options: PlanOptions, seed: int
+) -> CapacityStudy:
+    """Simulate each budget. All of them meet the same arms and the same failures."""
+    notes, clock = [info("capacity_is_simulated")], family.clock
+    workdays = Workdays.of(family.log) if options.workdays is None else Workdays.named(options.workdays, clock)
     n_periods = max(3, round(clock.periods_in(_DAYS) * np.mean(workdays.is_worked)))
-    request = replace(request, periods=request.periods or n_periods)
-    setting = setting_of(model, request, notes, workdays)
-    teams = setting.teams(request)
-    usual = setting.model.log.working_budget() / (1 if teams is None else teams.nunique())
+    options = replace(options, periods=options.periods or n_periods)
+    situation = situation_of(family, options, notes, workdays)
+    teams = situation.teams(options)
+    usual = situation.family.log.working_budget() / (1 if teams is None else teams.nunique())
     asked = _as_budgets(budgets, usual)
-    if budgets is None and request.max_age is not None:  # of the default ones, only those that can keep it
-        free = replace(request, max_age=None)
+    if budgets is None and options.max_age is not None:  # of the default ones, only those that can keep it
+        free = replace(options, max_age=None)
         can_keep = [
-            n for n in asked if not replace(rules_of(setting, free, n, []), max_age=request.max_age).broken_promise()
+            n for n in asked if not replace(rules_of(situation, free, n, []), max_age=options.max_age).broken_promise()
         ]
         asked = can_keep or asked[-1:]
-    rules = [rules_of(setting, request, budget, notes) for budget in asked]
-    simulation = Simulation(setting.model, setting.arms, setting.periods, rules[len(rules) // 2].budget)
-    seeds = np.random.SeedSequence(checks.whole_number("--seed", seed, 0)).spawn(_N_RUNS)
+    rules = [rules_of(situation, options, budget, notes) for budget in asked]
+    simulation = Simulation(situation.family, situation.arms, situation.periods, rules[len(rules) // 2].budget)
+    seeds = np.random.SeedSequence(whole_number("seed", seed, 0, 2**128)).spawn(_N_RUNS)
     runs = np.array([[simulation.run(one, np.random.default_rng(each))[:2] for each in seeds] for one in rules])
     total, margin = (
         runs[..., 0].mean(axis=1),
         NINETY * np.sqrt(runs[..., 0].var(axis=1, ddof=1) + runs[..., 1].mean(axis=1)),
     )
-    low = np.maximum(total - margin, 0 if setting.model.worth(setting.model.log.seen).min() >= 0 else -np.inf)
+    low = np.maximum(total - margin, 0 if situation.family.worth(situation.family.log.seen).min() >= 0 else -np.inf)
     table = pd.DataFrame({"budget": asked, "expected_total": total, "total_low": low, "total_high": total + margin})
-    n_contacts = pd.Series([one.budget * len(setting.periods) for one in rules])
+    n_contacts = pd.Series([one.budget * len(situation.periods) for one in rules])
     table["per_extra_contact"] = table["expected_total"].diff() / n_contacts.diff().replace(0, np.nan)
-    notes = list(dict.fromkeys(map(model.words.say, notes)))
-    first, last = map(clock.label, setting.periods[[0, -1]])
-    table.attrs = {"simulated": True, "date": first, "last_date": last, "n_periods": len(setting.periods)}
-    table.attrs |= {
-        "period": clock.unit,
-        "by": request.by,
-        "objective": model.objective,
-        "words": model.words._asdict(),
-    }
-    table.attrs |= {"notes": notes, "warnings": warnings_in(notes)}
-    return table
+    return CapacityStudy(family, table, situation.periods, options.by, notes)
 
 
 def _as_budgets(budgets: Iterable[int] | str | None, usual: float) -> list[int]:
@@ -69,5 +69,5 @@ def _as_budgets(budgets: Iterable[int] | str | None, usual: float) -> list[int]:
         return sorted({max(1, round(share * usual)) for share in _OF_THE_USUAL})
     numbers = as_list(budgets)
     if not numbers or not all(number.isdecimal() and int(number) for number in numbers):
-        raise ValueError(f"--budgets must be whole numbers of at least 1, such as 6,8,10; got {budgets!r}")
+        raise UserError("bad_budgets", value=budgets)
     return sorted(set(map(int, numbers)))

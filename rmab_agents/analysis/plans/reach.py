@@ -8,7 +8,7 @@ as much as failures in this log have foretold others.
 import numpy as np
 import scipy.special
 
-from rmab_agents.analysis.fitted import Fitted
+from rmab_agents.families.base import Family
 from rmab_agents.jit import compiled
 from rmab_agents.reading.states import UNLABELED
 from rmab_gym.checks import Array
@@ -21,18 +21,18 @@ _SUREST = 0.995
 class Reach:
     """`usual`, `n_failed` and the results are `[arms]`."""
 
-    def __init__(self, model: Fitted) -> None:
-        self.usual = model.contact_prob
-        tries = model.log.entries.take(model.log.contacted)
+    def __init__(self, family: Family) -> None:
+        self.usual = family.contact_prob
+        tries = family.log.entries.take(family.log.contacted)
         is_reached = tries.state != UNLABELED
-        share, spell = (grid.ravel() for grid in np.meshgrid(_SHARES_AWAY, np.multiply(_SPELLS, model.usual_gap + 1)))
+        share, spell = (grid.ravel() for grid in np.meshgrid(_SHARES_AWAY, np.multiply(_SPELLS, family.usual_gap + 1)))
         self._share, self._spell = share, spell
         log_likelihoods, self._away, self.n_failed = _filter(
             tries.arm, tries.period, is_reached, self.usual, share, spell
         )
         # A summarised log has lost the successes that ended earlier runs of failures.
-        self._weights = scipy.special.softmax(log_likelihoods * (not model.is_summarised))
-        self._tried = np.zeros(model.n_arms, np.int64)
+        self._weights = scipy.special.softmax(log_likelihoods * (not family.is_summarised))
+        self._tried = np.zeros(family.n_arms, np.int64)
         self._tried[tries.arm] = tries.period
 
     def of_usual(self, period: int) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rmab_agents.agents.core.selection import choose_in
 from rmab_agents.analysis.plans.workdays import Workdays
+from rmab_agents.notes import Note, warning
 from rmab_gym.budget import Group
 from rmab_gym.checks import Array
 
@@ -24,7 +25,7 @@ class Picks(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rules:
+class Rota:
     """`fair` is each arm's group, numbered from 0, if the groups are to get their shares."""
 
     teams: list[Group]
@@ -41,8 +42,8 @@ class Rules:
         """Whether only the highest indices matter."""
         return len(self.teams) == 1 and not self.teams[0].name and self.max_age is None and self.fair is None
 
-    def broken_promise(self) -> str | None:
-        """Why `max_age` cannot be kept, if it cannot."""
+    def broken_promise(self) -> Note | None:
+        """Say why `max_age` cannot be kept, if it cannot."""
         if self.max_age is None:
             return None
         team = max(self.teams, key=lambda team: len(team.members) / team.budget)
@@ -52,11 +53,9 @@ class Rules:
         n_needed = -(-n_arms // team.budget)
         least = next(n for n in range(n_needed, 7 * n_needed + 1) if self.workdays.fewest_in(n) >= n_needed) - 1
         n_off = self.workdays.is_worked.count(False)
-        return (
-            f"a --max-age of {self.max_age} cannot be kept with {n_arms} arms{f' in {team.name!r}' * bool(team.name)}"
-            f" and a budget of {team.budget}{f', with {n_off} day(s) off a week' * bool(n_off)}; raise it to at least"
-            f" {least}" + (f", or the budget to at least {-(-n_arms // n_worked)}" if n_worked else "")
-        )
+        load = {"n_arms": n_arms, "team": team.name, "budget": team.budget, "n_off": n_off}
+        enough = -(-n_arms // n_worked) if n_worked else None
+        return warning("max_age_cannot_be_kept", max_age=self.max_age, least=least, enough=enough, **load)
 
     def pick(self, indices: Array, last_contact: Array, is_free: Array, period: int) -> list[Picks]:
         """The arrays are `[arms]`."""

@@ -1,19 +1,25 @@
 """Contacts for several periods, each of which allows for those planned before it."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from rmab_agents.analysis.outlooks.base import Outlook
 from rmab_agents.analysis.plans.reach import Reach
-from rmab_agents.analysis.plans.rules import Rules
+from rmab_agents.analysis.plans.rules import Rota
+from rmab_agents.families.outlook import Outlook
 from rmab_gym.checks import Array
 
 
-def schedule(outlook: Outlook, reach: Reach, arms: pd.DataFrame, rules: Rules, periods: Array) -> pd.DataFrame:
-    """A row for each contact, by id, with the arm's record. A planned contact is taken to succeed.
+class Schedule(NamedTuple):
+    """A row for each contact, by id, with the arm's record; and how many arms the first period leaves overdue."""
 
-    `arms` are the open ones. The frame's `attrs` hold how many were left overdue in the first period.
-    """
+    listed: pd.DataFrame
+    n_overdue: int
+
+
+def schedule(outlook: Outlook, reach: Reach, arms: pd.DataFrame, rules: Rota, periods: Array) -> Schedule:
+    """Choose among the open `arms` in each period. A planned contact is taken to succeed."""
     outlook, number = outlook.copy(), arms["number"].to_numpy()
     last_contact, was_planned = arms["last_contact"].to_numpy().copy(), np.zeros(len(arms), bool)
     days, n_overdue = [], []
@@ -50,6 +56,4 @@ def schedule(outlook: Outlook, reach: Reach, arms: pd.DataFrame, rules: Rules, p
         if period < periods[-1]:
             outlook.contact(number[chosen])
         last_contact[chosen], was_planned[chosen] = period, True
-    listed = pd.concat(days)
-    listed.attrs["n_overdue"] = n_overdue[0]
-    return listed
+    return Schedule(pd.concat(days), n_overdue[0])

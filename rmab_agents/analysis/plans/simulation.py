@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from rmab_agents.analysis.fitted import Fitted
-from rmab_agents.analysis.outlooks.kinds import outlook_of
 from rmab_agents.analysis.plans.reach import Reach
-from rmab_agents.analysis.plans.rules import Rules
+from rmab_agents.analysis.plans.rules import Rota
+from rmab_agents.families.base import Family
 from rmab_gym.checks import Array
 
 
-class Run(NamedTuple):
+class Rollout(NamedTuple):
     """The reward is what was collected, or under "maintain" the worth of all the arms in every period."""
 
     reward: float  # its mean, given the arms that were drawn and the contacts that were made
@@ -23,13 +22,13 @@ class Run(NamedTuple):
 class Simulation:
     """Of the open `arms` in the working `periods`. The lists see each result, and learn nothing of an arm's law."""
 
-    def __init__(self, model: Fitted, arms: pd.DataFrame, periods: Array, usual_budget: int) -> None:
+    def __init__(self, family: Family, arms: pd.DataFrame, periods: Array, usual_budget: int) -> None:
         self._arms, self._number, self._periods = arms, arms["number"].to_numpy(), periods
-        self._collects, self._reach = model.objective == "collect", Reach(model)
-        self.outlook = outlook_of(model, int(periods[0]))
+        self._collects, self._reach = family.objective == "collect", Reach(family)
+        self.outlook = family.outlook(int(periods[0]))
         self.outlook.rank(self._number, usual_budget, len(arms), int(np.ptp(periods)) + 1)
 
-    def run(self, rules: Rules, rng: np.random.Generator, at_random: bool = False) -> Run:
+    def run(self, rules: Rota, rng: np.random.Generator, at_random: bool = False) -> Rollout:
         outlook, number, reach = self.outlook.drawn(rng), self._number, self._reach
         last_contact, n_reached = self._arms["last_contact"].to_numpy().copy(), np.zeros(len(number))
         totals = np.zeros(2)
@@ -48,4 +47,4 @@ class Simulation:
             outlook.visit(number[reached], rng)
             last_contact[reached] = period
             n_reached[reached] += 1
-        return Run(float(totals[0]), float(totals[1]), n_reached)
+        return Rollout(float(totals[0]), float(totals[1]), n_reached)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmab_agents.cells import as_list
+from rmab_agents.notes import Note, UserError, info, warning
 from rmab_agents.reading.contact_log import ContactLog
-from rmab_agents.reading.table import WARNING, as_list
 from rmab_agents.reading.times import Clock
 from rmab_gym.checks import Array
 
@@ -28,7 +29,7 @@ class Workdays(NamedTuple):
     def named(cls, days: str | Sequence[str], clock: Clock) -> "Workdays":
         """From ranges and single days, as in "mon-wed,fri"."""
         if not _counts_days(clock):
-            raise ValueError(f"--workdays needs a log of dates by the day, and this model counts in {clock.unit}s")
+            raise UserError("workdays_need_days", unit=clock.unit)
         worked = set()
         for part in as_list(days) or [""]:
             first, last = (_weekday(word, days) for word in (re.split(" ?[-–] ?", part, maxsplit=1) * 2)[:2])
@@ -64,28 +65,20 @@ class Workdays(NamedTuple):
 EVERY_DAY = Workdays()
 
 
-def days_never_logged(log: ContactLog, periods: Array) -> list[str]:
+def days_never_logged(log: ContactLog, periods: Array) -> list[Note]:
     off = np.unique((periods[~Workdays.of(log).has(periods)] + _EPOCH_WEEKDAY) % 7)
-    if not len(off):
-        return []
-    return [
-        f"This plan falls on a {' and a '.join(_NAMES[day].title() for day in off)}, and the log has no row on any"
-        " such day. If nobody works then, give --workdays, as in --workdays mon-fri."
-    ]
+    return [info("days_never_logged", days=[_NAMES[day].title() for day in off])] if len(off) else []
 
 
-def hole_before(first: int, log: ContactLog) -> list[str]:
-    """A warning, if newer rows that start in `first` leave out periods in which `log` would have had some."""
+def hole_before(first: int, log: ContactLog) -> list[Note]:
+    """Warn if newer rows that start in `first` leave out periods in which `log` would have had some."""
     workdays, periods = Workdays.of(log), np.unique(log.period)
     n_missed = int(workdays.between(periods[-1], first - 1))
     share_empty = 1 - len(periods) / workdays.between(periods[0] - 1, periods[-1])
     if n_missed < 1 or share_empty**n_missed >= _UNLIKELY:
         return []
-    return [
-        f"{WARNING}rows may be missing: the model's end at {log.clock.label(periods[-1])} and the newer log's start at"
-        f" {log.clock.label(first)}, with {first - periods[-1] - 1} {log.clock.unit}(s) between. Store each day's rows"
-        " in the model with rmab update, or give all the rows since then."
-    ]
+    ends = {"end": log.clock.label(periods[-1]), "start": log.clock.label(first)}
+    return [warning("rows_may_be_missing", n=int(first - periods[-1] - 1), unit=log.clock.unit, **ends)]
 
 
 def _counts_days(clock: Clock) -> bool:
@@ -95,5 +88,5 @@ def _counts_days(clock: Clock) -> bool:
 def _weekday(word: str, given: object) -> int:
     found = [day for day, name in enumerate(_NAMES) if name.startswith(word.casefold())]
     if len(found) != 1:
-        raise ValueError(f"--workdays takes weekdays, as in mon-fri or mon,wed,sat; got {given!r}")
+        raise UserError("bad_workdays", value=given)
     return found[0]

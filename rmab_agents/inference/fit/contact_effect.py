@@ -5,7 +5,7 @@ import numpy as np
 from rmab_agents.inference.filter.scoring import NINETY
 from rmab_agents.inference.fit.estimator import Estimator
 from rmab_agents.inference.fit.optimiser import with_gradient
-from rmab_agents.inference.fit.scope import Sample
+from rmab_agents.inference.fit.sample import Sample
 from rmab_agents.planning.estimates import Estimate
 from rmab_gym.checks import Array
 

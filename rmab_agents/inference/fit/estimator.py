@@ -1,6 +1,5 @@
 """Fitting the population, by the running likelihood of all the sightings."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property
 
@@ -13,7 +12,8 @@ from rmab_agents.inference.filter.posterior import Posterior, Tracker
 from rmab_agents.inference.fit import terms
 from rmab_agents.inference.fit.optimiser import Loss, minimise
 from rmab_agents.inference.fit.random_effects import choose_random_effects
-from rmab_agents.inference.fit.scope import Sample, Scope
+from rmab_agents.inference.fit.sample import Sample
+from rmab_agents.inference.fit.scope import Progress, Scope
 from rmab_agents.inference.fit.transport import SHARED_SVGD, transport
 from rmab_agents.inference.model import packing
 from rmab_agents.inference.model.calendar import Calendar, well_covered
@@ -34,7 +34,6 @@ from rmab_agents.inference.samplers.particles import ParticleSettings
 from rmab_agents.lanes import LANES
 from rmab_gym.checks import Array
 
-Progress = Callable[[float], None]  # is told the share of a fit that is done
 _MOST_FOUND = 2  # cycles
 # Five iterations that gain this little log-likelihood for each sighting change no forecast that matters.
 _NEGLIGIBLE = 1e-4

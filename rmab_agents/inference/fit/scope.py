@@ -1,13 +1,10 @@
-"""What a fit of the population may use: which parts of the model, and which sightings."""
+"""What a fit of the population may use."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import numpy as np
-
-from rmab_agents.inference.filter.running import RunningLikelihood
-from rmab_agents.inference.model.population import Features
-from rmab_agents.inference.model.sightings import Sightings
+#: Is told the share of a fit that is done.
+Progress = Callable[[float], None]
 
 
 @dataclass(frozen=True)
@@ -32,18 +29,3 @@ class Scope:
     n_particles: int = 256
     #: More sightings than this add time, and tell little more about the population.
     most_sightings: int = 60_000
-
-
-class Sample(NamedTuple):
-    """The sightings that a fit uses, with their arms numbered from 0."""
-
-    sightings: Sightings
-    features: Features
-    likelihood: RunningLikelihood
-
-    @classmethod
-    def of(cls, sightings: Sightings, features: Features, most: int) -> "Sample":
-        sightings = sightings.thinned(most)
-        arms, position = np.unique(sightings.arm, return_inverse=True)
-        sightings = sightings._replace(arm=position)
-        return cls(sightings, features.select(arms), RunningLikelihood(sightings, len(arms)))

@@ -130,7 +130,7 @@ def _choose(
 
 
 def _score_variances(scores: Array, sizes: Array) -> Array:
-    """The variance of each arm's score, `[arms, channels]`, as a fitted function of the size of its record.
+    """Fit the variance of each arm's score, `[arms, channels]`, as a function of how many sightings the arm has.
 
     It grows in proportion at first, and levels off where an arm's own weights explain what a feature would.
     """

@@ -1,0 +1,1 @@
+"""Judging a fit on the later part of its log."""

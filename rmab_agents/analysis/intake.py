@@ -1,0 +1,80 @@
+"""The intake: newer rows and rosters, taken into fitted arms."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rmab_agents.analysis.plans.workdays import hole_before
+from rmab_agents.cells import as_list
+from rmab_agents.families.base import Family
+from rmab_agents.families.features import unusable_values
+from rmab_agents.notes import Note, UserError, info
+from rmab_agents.options import ReadOptions, stated
+from rmab_agents.reading.contact_log import ContactLog
+from rmab_agents.reading.lists import read_roster
+from rmab_agents.reading.log import as_log, read_newer
+from rmab_agents.reading.traits import no_traits
+
+_WITHOUT_A_LOG = {"closed"}
+_FOR_A_ROSTER = {"arm", "encoding", "decimal"}
+
+
+class News(NamedTuple):
+    """What came after a fit. `overrides` are keywords of `read_log`."""
+
+    log: Any
+    roster: Any
+    overrides: dict[str, Any]
+
+
+class Details(NamedTuple):
+    """What the news said that the model does not keep."""
+
+    values: pd.DataFrame  # as `traits.no_traits` describes: the roster's, or else the latest in the log
+    on_roster: list[str] | None
+
+
+def take_in(
+    family: Family, news: News, notes: list[Note], until: float = np.inf, carried: tuple[str, ...] = ()
+) -> tuple[Family, Details]:
+    """Add the log's rows up to `until` and the roster's arms and features, and return the columns `carried` too."""
+    log, roster, overrides = news.log, news.roster, stated(news.overrides)
+    allowed = _WITHOUT_A_LOG | (set() if roster is None else _FOR_A_ROSTER)
+    if log is None and (stray := overrides.keys() - allowed):
+        raise UserError("needs_newer_log", setting=min(stray))
+    if "features" in overrides:
+        raise UserError("features_are_fitted")
+    options, before = ReadOptions.for_newer_log(family.read_options, overrides), family
+    if "closed" in overrides:
+        family = replace(family, log=family.log.closing_on(as_list(options.closed)))
+    values, on_roster = [no_traits()], None
+    if log is not None:
+        is_read = isinstance(log, ContactLog)
+        logs = [as_log(log, overrides)] if is_read else read_newer(log, options, family.log, carried)
+        notes += [note for newer in logs for note in newer.noted]
+        notes.append(info("newer_rows_read", n=sum(newer.rows["total"] for newer in logs)))
+        if n_later := sum(np.count_nonzero(newer.period > until) for newer in logs):
+            notes.append(info("rows_after_the_date", n=n_later))
+        for newer in logs:
+            family = family.updated(newer.during(stop=until + 1).without_idle_arms() if n_later else newer, notes)
+            values.append(newer.among(family.arms, []).details)
+        if logs:
+            notes += hole_before(int(min(until, *(newer.period.min() for newer in logs))), before.log)
+    if roster is not None:
+        listed = read_roster(roster, options, family.arms, carried)
+        notes += listed.notes
+        if absent := [name for name in options.described if name not in set(listed.traits["feature"])]:
+            notes.append(info("roster_lacks_features", names=absent[:10]))
+        no_rows = family.log.keeping(np.zeros(0, int))
+        family, on_roster = family.updated(replace(no_rows, arms=listed.ids, traits=listed.traits), notes), listed.ids
+        values.append(listed.details.assign(since=np.inf))
+
+    notes += family.slips()
+    known = unusable_values(before.log, family.encoding)
+    notes += [note for note in unusable_values(family.log, family.encoding) if note not in known]
+    if new := sorted(set(family.arms) - set(before.arms)):
+        notes.append(info("arms_added", n=len(new), arms=new))
+    latest = pd.concat(values).sort_values("since", kind="stable").drop_duplicates(["arm", "feature"], keep="last")
+    return family, Details(latest, on_roster)

@@ -1,0 +1,125 @@
+"""The arms, periods and rules that follow from what a plan is asked for."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rmab_agents.analysis import groups
+from rmab_agents.analysis.intake import Details, News, take_in
+from rmab_agents.analysis.plans import caseload, remarks
+from rmab_agents.analysis.plans.assignment import read_assignment
+from rmab_agents.analysis.plans.rules import Rota
+from rmab_agents.analysis.plans.workdays import EVERY_DAY, Workdays, days_never_logged
+from rmab_agents.cells import tidy
+from rmab_agents.families.base import Family
+from rmab_agents.notes import Note, UserError, info, warning
+from rmab_agents.options import MAX_SPAN, PlanOptions, ReadOptions
+from rmab_agents.reading.lists import ids_to_exclude
+from rmab_gym.checks import Array
+
+
+class Situation(NamedTuple):
+    """Where a plan starts from."""
+
+    family: Family  # with the news
+    arms: pd.DataFrame  # the `caseload.records` of those that may be listed
+    columns: dict[str, pd.DataFrame]  # each that was named: the `text` and `number` of every arm that has one
+    periods: Array
+    workdays: Workdays
+
+    def group(self, name: str) -> pd.Categorical:
+        """Numbers are cut as in the whole log, so that every table has the same bands."""
+        return groups.of_values(self.columns[name].reindex(self.family.arms))[self.arms["number"].to_numpy()]
+
+    def teams(self, options: PlanOptions) -> pd.Series | None:
+        """Spellings that differ only in case are one team."""
+        for name in options.columns("by"):
+            given = self.columns[name]["text"]
+            return given.groupby(given.map(str.casefold)).transform("first").rename(name)
+        return None
+
+
+def situation_of(family: Family, options: PlanOptions, notes: list[Note], workdays: Workdays = EVERY_DAY) -> Situation:
+    """`workdays` hold unless the options name others."""
+    named_by = {name: setting for setting in ("keep", "audit", "fair", "by") for name in options.columns(setting)}
+    asked = None if options.date is None else family.clock.period_of(options.date, "date")
+    family, details = take_in(
+        family,
+        News(options.log, options.roster, dict(options.reading)),
+        notes,
+        np.inf if asked is None else asked,
+        tuple(named_by),
+    )
+    family, latest = family.caught_up(notes), family.last_period
+    start = latest + 1 if asked is None else asked
+    if not latest <= start <= latest + MAX_SPAN:
+        raise UserError(
+            "date_out_of_reach",
+            date=family.clock.label(start),
+            last=family.clock.label(latest),
+            early=start < latest,
+            late=start > latest,
+        )
+    workdays = workdays if options.workdays is None else Workdays.named(options.workdays, family.clock)
+    periods = workdays.following(start, options.periods or 1)
+    notes += remarks.late_rows(family) if asked is None else []
+    notes += family.effect_doubts
+    notes += days_never_logged(family.log, periods)
+    columns = {name: _column(name, setting, details, family) for name, setting in named_by.items()}
+    return Situation(family, _open_cases(family, options, details, columns, periods, notes), columns, periods, workdays)
+
+
+def rules_of(situation: Situation, options: PlanOptions, budget: int | dict[str, int], notes: list[Note]) -> Rota:
+    teams = caseload.teams_of(situation.arms, situation.teams(options), budget, notes)
+    fair = (
+        None if options.fair is None else np.unique(situation.group(tidy(options.fair)).codes, return_inverse=True)[1]
+    )
+    rules = Rota(teams, situation.workdays, options.max_age, fair)
+    if cause := rules.broken_promise():
+        raise UserError(cause)
+    if options.workdays is None:  # deadlines still allow for the days off that the log shows
+        as_logged = replace(rules, workdays=Workdays.of(situation.family.log))
+        if not (cause := as_logged.broken_promise()):
+            return as_logged
+        notes.append(cause.within("on_logged_weekdays"))
+    return rules
+
+
+def _column(name: str, setting: str, details: Details, family: Family) -> pd.DataFrame:
+    """Take a column from the roster or the newer log, or failing those, from the fitted features."""
+    values = pd.concat([table[table["feature"] == name] for table in (details.values, family.log.traits)])
+    if values.empty:
+        raise UserError("column_not_given", setting=setting, name=name)
+    return values.drop_duplicates("arm").set_index("arm")[["text", "number"]]
+
+
+def _open_cases(
+    family: Family,
+    options: PlanOptions,
+    details: Details,
+    columns: dict[str, pd.DataFrame],
+    periods: Array,
+    notes: list[Note],
+) -> pd.DataFrame:
+    arms, reading = caseload.records(family), ReadOptions.for_newer_log(family.read_options, options.reading)
+    excluded = set(ids_to_exclude(options.exclude, reading, family.arms, notes))
+    if unknown := sorted(excluded - set(family.arms)):
+        notes.append(info("excluded_unknown", n=len(unknown), ids=unknown))
+    reasons = [(info("out_as_closed"), family.log.is_closed), (info("out_as_excluded"), arms.index.isin(excluded))]
+    if options.only_roster:
+        reasons.append((info("out_of_roster"), ~arms.index.isin(details.on_roster)))
+    if options.pilot is not None:
+        reasons.append((info("out_as_usual_group"), ~read_assignment(options.pilot, family).of(family.arms).to_numpy()))
+    if len(periods) == 1:
+        reasons.append((info("out_as_just_seen"), (arms["last_contact"] >= periods[0]) & arms["was_reached"]))
+    if options.drop_after is not None:
+        is_stale = periods[0] - arms["last_seen"] > options.drop_after
+        reasons.append((info("out_as_unseen", drop_after=options.drop_after), is_stale))
+    arms = caseload.without(arms, reasons, notes)
+    for name in options.columns("by"):
+        if len(strays := arms.index.difference(columns[name].index)):
+            notes.append(warning("arms_without_team", n=len(strays), column=name, arms=list(strays)))
+            arms = caseload.without(arms, [(info("out_of_teams", column=name), arms.index.isin(strays))], [])
+    return arms

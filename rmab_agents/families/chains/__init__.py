@@ -1,0 +1,1 @@
+"""Arms as Markov chains over the states of a log."""

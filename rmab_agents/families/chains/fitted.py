@@ -1,0 +1,81 @@
+"""Markov chains as they are once fitted to a log of states."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rmab_agents.families.base import Family
+from rmab_agents.families.views import HARDLY_ANY, Pace
+from rmab_agents.inference.filter.posterior import Posterior
+from rmab_agents.inference.model.population import Population
+from rmab_agents.inference.model.sightings import Layout, Sightings
+from rmab_agents.planning.estimates import Estimate
+from rmab_agents.reading.contact_log import ContactLog
+from rmab_gym.checks import Array
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class FittedChains(Family):
+    """Each arm is a chain over the log's states.
+
+    Attributes:
+        prior: what was learned of the population.
+        population: `[3, rows, states]`: the mean arm, and the ends of its 90% interval. The rows are those of
+            P0, then the restart distribution or P1.
+        effect: what a contact does, where that was learned.
+        particle_set: `[arms]`, each arm's set of the prior's particles. Set 0 is for an arm with none of its own.
+        log_likelihood: of the log's transitions under the fitted arms.
+        fitted_pace: the pace as it was counted at the fit, where the log is summarised.
+    """
+
+    prior: Population
+    population: Array
+    effect: Estimate | None
+    particle_set: Array
+    log_likelihood: float
+    fitted_pace: Sequence[Pace] = ()
+
+    @property
+    def particles(self) -> Array:
+        return self.prior.particles
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(len(self.states), self.contact)
+
+    @property
+    def action_rewards(self) -> Array:
+        return np.stack([self.rewards * (self.objective == "maintain"), self.rewards])
+
+    @property
+    def passive(self) -> Array:
+        """The population's one-period matrix without contact, `[states, states]`."""
+        return self.population[0, : len(self.states)]
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return Posterior(self.prior, self.features, sightings_of(self.log, self.layout), self.particle_set)
+
+    @property
+    def transitions(self) -> Array:
+        """Each arm's posterior mean P0 and P1 just after the log, cycles apart, `[arms, 2, states, states]`."""
+        period = self.last_period + 1
+        means = self.posterior.mean_chains(self.posterior.weights(period), self.posterior.shifts(period)[0])
+        if self.is_summarised or self.prior.hazard == 1:
+            means[self.particle_set == 0] = self.population[0]  # which set 0's few particles only stand for
+        return np.stack(np.broadcast_arrays(*self.layout.matrices(means)), axis=1)
+
+    @cached_property
+    def least_gap(self) -> int:
+        """The gap below which the fit saw hardly any visits, where contacts restart arms and collect."""
+        moves = self.log.transitions()
+        gaps = moves.gap[moves.contacted & (moves.period <= self.fitted_to)]
+        is_needed = (self.contact, self.objective) == ("restart", "collect") and len(gaps)
+        return int(np.quantile(gaps, HARDLY_ANY, method="lower")) if is_needed else 0
+
+
+def sightings_of(log: ContactLog, layout: Layout) -> Sightings:
+    moves = log.transitions()
+    return Sightings.of(layout.records(*moves[:4], moves.contacted), moves.period)

@@ -1,0 +1,58 @@
+"""What plans and simulations ask of fitted arms, of any family."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Self
+
+import numpy as np
+
+from rmab_agents.planning.estimates import Estimate
+from rmab_agents.reading.contact_log import ContactLog
+from rmab_gym.checks import Array
+
+
+class Outlook(ABC):
+    """Every arm of a model in `period`, which may be moved on. Arms are given by their numbers."""
+
+    def __init__(self, log: ContactLog, period: int, unseen_for: int) -> None:
+        """An arm that was never seen is taken to have waited for `unseen_for` periods."""
+        self.period, self._seen_at = period, np.full(len(log.arms), period - unseen_for)
+        self._seen_at[log.seen.arm] = log.seen.period
+
+    def copy(self) -> Self:
+        """Return a copy whose contacts are its own."""
+        twin = copy.copy(self)
+        twin._seen_at = self._seen_at.copy()
+        return twin
+
+    def rank(self, arms: Array, budget: int, n_wanted: int, n_periods: int) -> None:
+        """Name the arms that `indices` is for, about how many of them will be listed, and over how many periods."""
+        self._ranked = arms, budget, n_wanted, n_periods
+
+    @property
+    def is_indexable(self) -> bool:
+        return True
+
+    @abstractmethod
+    def indices(self, scale: Array) -> Array:
+        """Return the indices, times `scale` ≤ 1 where positive. Those within the budget are exact; others may be −∞."""
+
+    @abstractmethod
+    def reward(self, arms: Array) -> Estimate:
+        """Forecast the worth of what each of `arms` would be found to have."""
+
+    def contact(self, arms: Array) -> None:
+        """Take `arms` to be reached now, with a result that is not yet known."""
+        self._seen_at[arms] = self.period
+
+    @abstractmethod
+    def drawn(self, rng: np.random.Generator) -> Self:
+        """Return a copy to simulate, with each arm drawn from its posterior. The indices do not know the draw."""
+
+    @abstractmethod
+    def moments(self, arms: Array) -> tuple[Array, Array]:
+        """Return the mean and the variance of the worth that each of `arms` has now in a simulation."""
+
+    def visit(self, arms: Array, rng: np.random.Generator) -> None:
+        """Reach `arms` now in a simulation."""
+        self.contact(arms)

@@ -1,0 +1,1 @@
+"""Arms as stocks that fill, spoil and are emptied by a contact."""

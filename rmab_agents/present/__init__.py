@@ -1,0 +1,1 @@
+"""All that is formatted for a reader: summaries, tables, pictures, workbooks and reports."""
