@@ -77,6 +77,21 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Start to bring into the cache the numbers that `load` would read there."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, number, number, number])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        first = builder.bitcast(_address(context, builder, signature, arguments), byte)
+        for offset in range(0, 8 * LANES, 64):
+            builder.call(fetch, [builder.gep(first, [number(offset)]), number(0), number(3), number(1)])
+
+    return types.void(array, index), build
+
+
+@intrinsic
 def fill(typing_context: Any, number: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], ir.IntType(32)(0))

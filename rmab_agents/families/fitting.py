@@ -44,12 +44,14 @@ def fit_family(log: ContactLog, options: FitOptions, progress: Progress) -> Fami
         "last_period": last_period,
         "n_transitions": len(moves.arm),
     }
-    family = family_for(log).fit(shared, options, features, scope, progress)
     unused = [warning("feature_unusable", name=name) for name in _constant_features(log, features, encoding)]
     if str(options.season).strip().lower() not in ("none", "auto") and not scope.cycles:
         unused.append(warning("season_unused", season=str(options.season)))
+    family = family_for(log).fit(
+        shared | {"doubts": warnings_in(log.noted) + unused}, options, features, scope, progress
+    )
     progress(1.0)
-    return replace(family, doubts=warnings_in(log.noted) + unused + family.doubts)
+    return family
 
 
 def _constant_features(log: ContactLog, features: Features, encoding: Encoding) -> list[str]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import gymnasium as gym
@@ -42,7 +41,7 @@ class ChainFamily(FittedChains):
     ) -> Self:
         from rmab_agents.families.chains.fitting import fit_chains  # only a fit needs Torch
 
-        return fit_chains(partial(cls, **shared), shared["log"], options, features, scope, progress)
+        return fit_chains(cls, shared, options, features, scope, progress)
 
     @property
     def forecasts(self) -> Array:

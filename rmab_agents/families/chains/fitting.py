@@ -1,6 +1,5 @@
 """Fitting Markov chains to a log of states."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -13,7 +12,7 @@ from rmab_agents.families.chains.fitted import FittedChains, sightings_of
 from rmab_agents.families.chains.pace import count_pace
 from rmab_agents.inference.filter.posterior import Posterior
 from rmab_agents.inference.filter.scoring import log_chances
-from rmab_agents.inference.fit.contact_choice import better_contact
+from rmab_agents.inference.fit.contact_choice import better_contact, is_worth_comparing
 from rmab_agents.inference.fit.contact_effect import contact_effect
 from rmab_agents.inference.fit.estimator import Estimator
 from rmab_agents.inference.fit.sample import Sample
@@ -45,14 +44,15 @@ Chains = TypeVar("Chains", bound=FittedChains)
 
 @one_thread()
 def fit_chains(
-    make: Callable[..., Chains],
-    log: ContactLog,
+    make: type[Chains],
+    shared: dict[str, Any],
     options: FitOptions,
     features: Features,
     scope: Scope,
     progress: Progress,
 ) -> Chains:
-    """Fit the population, and `make` the family from its own fields."""
+    """Fit the population, and `make` the family from it and the `shared` fields."""
+    log = shared["log"]
     pooling, svgd_steps, rng = options.pooling, options.svgd_steps, np.random.default_rng(options.seed)
     layout, worth = Layout(len(log.states), options.contact), as_rewards(options.rewards, log.states)
     if pooling != "full" and len(log.arms) * layout.n_rows * layout.n_states > MAX_UNKNOWNS:
@@ -70,14 +70,16 @@ def fit_chains(
     estimate, typical = _mean_arm(estimator, posterior, rng)
     effect = contact_effect(estimator, estimator.sample(sightings), worth) if layout.contact == "learned" else None
     progress((1 + _ESTIMATION_SHARE) / 2)
-    found = doubts.of_the_fit(log, layout.contact, options.objective, converged)
+    found = shared["doubts"] + doubts.of_the_fit(log, layout.contact, options.objective, converged)
     found += [] if effect is None else doubts.of_the_effect(log, effect, worth)
     if effect is not None or (layout.contact, options.objective) == ("restart", "maintain"):
         found += doubts.of_the_reach(log)
-    if (better := better_contact(partial(sightings_of, log), estimator)) is not None:
+    moves = log.transitions()
+    is_suspect = is_worth_comparing(posterior.track.laws, moves.last_state, moves.gap, moves.state)
+    if is_suspect and (better := better_contact(partial(sightings_of, log), estimator)) is not None:
         found.append(doubts.of_the_contact(layout.contact, *better))
     family = make(
-        doubts=found,
+        **shared | {"doubts": found},
         prior=population,
         rewards=worth,
         population=np.stack(estimate),
@@ -95,6 +97,7 @@ def fit_chains(
         prior, fit = _each_alone(layout, sightings._replace(arm=sets[sightings.arm]), estimate.mean, svgd, rng)
         summary: dict[str, Any] = {"log": _summary(log), "is_summarised": True, "fitted_pace": count_pace(family)}
         return replace(family, prior=prior, particle_set=sets, log_likelihood=fit, **summary)
+    vars(family)["posterior"] = posterior  # a long log is slow to filter again
     return family
 
 

@@ -69,7 +69,7 @@ class StockFamily(FittedStocks):
             doubts.append(warning("few_amounts", n=n_positive))
         if np.ptp(moves.gap) == 0:
             doubts.append(warning("one_wait_for_amounts", wait=int(moves.gap[0]) + 1, unit=log.clock.unit))
-        return replace(family, doubts=doubts + family.slips())
+        return replace(family, doubts=family.doubts + doubts + family.slips())
 
     @property
     def forecasts(self) -> Array:

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from rmab_agents.jit import compiled
-from rmab_agents.lanes import LANES, fill, load, store, total
+from rmab_agents.lanes import LANES, aligned, fill, load, prefetch, store, total
 from rmab_gym.checks import Array
 
 # Weights below this would be subnormal after one more sighting, where arithmetic is slow.
@@ -128,7 +128,6 @@ class Slopes(NamedTuple):
     priors: Array
 
 
-@compiled
 def backward(table: Array, keys: Array, firsts: Array, keep: Array, position: Array, priors: Array) -> Slopes:
     """The forward-backward algorithm, at shifts that are given.
 
@@ -137,8 +136,17 @@ def backward(table: Array, keys: Array, firsts: Array, keep: Array, position: Ar
         firsts: `[arms + 1]`, where each arm's sightings begin.
         priors: `[arms or 1, 2, particles]`, at the start and for an arm drawn anew.
     """
+    by_table = aligned(table.shape)  # NumPy asks for large pages, which makes a large table several times as fast
+    by_table[:] = 0
+    return _backward(table, keys, firsts, keep, position, priors, by_table)
+
+
+@compiled
+def _backward(
+    table: Array, keys: Array, firsts: Array, keep: Array, position: Array, priors: Array, by_table: Array
+) -> Slopes:
     _, n_knots, n_particles = table.shape
-    by_table, by_priors = np.zeros_like(table), np.zeros_like(priors)
+    by_priors = np.zeros_like(priors)
     by_position, by_keep = np.zeros(len(keys)), np.zeros(len(keys))
     longest, least, value = np.diff(firsts).max(), fill(_LEAST), 0.0
     held, scales = np.empty((longest + 1, n_particles)), np.empty(longest + 1)
@@ -154,7 +162,11 @@ def backward(table: Array, keys: Array, firsts: Array, keep: Array, position: Ar
             source, drawn = min(step, 1), renews if step else fill(1.0)
             scale_before, scale = fill(scales[step]), fill(scales[step + 1])
             rise = renewed = continued = fill(0.0)
+            soon = max(n - 1, 0)
+            soon_key, (soon_below, soon_above, _) = keys[soon], _between(position[soon], n_knots)
             for d in range(0, n_particles, LANES):
+                prefetch(by_table, (soon_key, soon_below, d))
+                prefetch(by_table, (soon_key, soon_above, d))
                 before, prior = load(held, (step, d)) * scale_before, load(priors, (own, 1, d))
                 future = (stays_after * load(ahead, (d,)) + renewed_after + least) * scale
                 pull, law = (stays * before + renews * prior) * future, load(table, (key, below, d))
@@ -184,7 +196,11 @@ def _follow(table: Array, keys: Array, keep: Array, position: Array, priors: Arr
         below, above, share = _between(position[step], n_knots)
         key, upper, law = keys[step], fill(share), fill(0.0)
         stays, renews = fill(keep[step] * scales[step]), fill(1 - keep[step])
+        soon = min(step + 1, len(keys) - 1)
+        soon_key, (soon_below, soon_above, _) = keys[soon], _between(position[soon], n_knots)
         for d in range(0, n_particles, LANES):
+            prefetch(table, (soon_key, soon_below, d))
+            prefetch(table, (soon_key, soon_above, d))
             weight = stays * load(held, (step, d)) + renews * load(priors, (1, d)) + fill(_LEAST)
             weight = weight * _law(table, key, below, above, upper, d)
             store(held, (step + 1, d), weight)

@@ -25,6 +25,22 @@ class BetterContact(NamedTuple):
     gain: float
 
 
+def is_worth_comparing(laws: Array, last_state: Array, gap: Array, state: Array) -> bool:
+    """Say whether the errors of the forecasts `laws` depend on the last state and the gap enough to try other fits.
+
+    Another kind of contact could use only those two. This is a score test, so it needs no fit. Its few cells catch
+    only a part of what a fit would win, so the bar is low.
+    """
+    band = np.searchsorted(np.unique(np.quantile(gap, [0.1, 0.3, 0.6])), gap)
+    cell = np.unique(last_state * 4 + band, return_inverse=True)[1]
+    gain = 0.0
+    for level in range(1, laws.shape[1]):
+        chance = laws[:, level:].sum(axis=1)
+        errors, variances = np.bincount(cell, (state >= level) - chance), np.bincount(cell, chance * (1 - chance))
+        gain += (errors**2 / (variances + 1) - 1).sum() / 2
+    return bool(gain / len(state) > _WORTH_SWITCHING / 5)
+
+
 def better_contact(sightings_under: Callable[[Layout], Sightings], fitted: Estimator) -> BetterContact | None:
     """Fit each kind of contact in the same quick way, and return one that forecasts clearly better, if any does."""
     layouts, chosen = {contact: Layout(fitted.layout.n_states, contact) for contact in CONTACTS}, fitted.layout.contact
