@@ -17,9 +17,11 @@ import numpy as np
 import torch
 
 from rmab_agents import restart_indices, whittle_indices
+from rmab_agents.inference.filter.running import RunningLikelihood
+from rmab_agents.inference.fit.transport import SHARED_SVGD
 from rmab_agents.inference.model.likelihood import KStepLikelihood
 from rmab_agents.inference.model.priors import Dirichlet
-from rmab_agents.inference.model.sightings import Counts
+from rmab_agents.inference.model.sightings import Counts, Sightings
 from rmab_agents.inference.samplers.particles import ParticleSettings, move, one_thread
 
 RNG = np.random.default_rng(0)
@@ -126,14 +128,79 @@ def svgd(n_arms):
     return as_the_agent_does, peer(jnp.matmul), peer(lambda law, theta: (law[:, None] * theta).sum(axis=0))
 
 
+def shared_svgd(n_arms):
+    """The default path: 256 particles that all arms share, the RBF kernel, and 30 sightings of each arm.
+
+    An arm may be drawn anew between sightings, so the likelihood is a forward pass. It joins the particles, and
+    BlackJAX asks for one particle's gradient at a time, so it is handed each one's row of the joint gradient.
+    """
+    import blackjax
+    import jax
+    import jax.numpy as jnp
+    import optax
+
+    jax.config.update("jax_enable_x64", True)
+    gaps, states, hazard = RNG.integers(30, size=(n_arms, 30)), RNG.integers(4, size=(n_arms, 30)), 0.01
+    arm, periods = np.arange(n_arms).repeat(30), (gaps + 1).cumsum(axis=1)
+    sightings = Sightings(arm, 0 * arm, gaps.ravel(), states.ravel(), periods.ravel())
+    likelihood, prior = RunningLikelihood(sightings, n_arms), Dirichlet(np.full((4, 4), 5.0))
+    start, weights = prior.draw((256,), RNG), np.full((1, 2, 256), 1 / 256)
+    fixed = [torch.tensor(part) for part in (np.zeros((4, 4)), np.zeros(len(arm)), np.float64(hazard), weights)]
+    keeps = (1 - hazard) ** (gaps + 1)
+
+    def our_fit(theta):
+        return likelihood(theta.permute(1, 2, 0).log(), *fixed, moves=False)
+
+    def their_fit(theta):
+        laws = jax.lax.scan(lambda law, _: ((law[..., None] * theta).sum(axis=1), law), theta[:, 0], length=30)[1]
+
+        def sight(held, seen):
+            gap, state, keep = seen
+            held = (keep[:, None] * held + (1 - keep[:, None]) / 256) * laws[gap, :, state]
+            return held / held.sum(axis=1, keepdims=True), jnp.log(held.sum(axis=1)).sum()
+
+        return jax.lax.scan(sight, jnp.full((n_arms, 256), 1 / 256), (gaps.T, states.T, keeps.T))[1].sum()
+
+    def their_density(logits):
+        logs = jax.nn.log_softmax(logits.reshape(-1, 4, 4))
+        return 256 * their_fit(jnp.exp(logs)) / 10 + 5 * logs.sum()
+
+    def own_row(point, particles, gradients):
+        return gradients[jnp.abs(particles[:, 0] - point[0]).argmin()]
+
+    @jax.jit
+    def run(logits):
+        sampler = blackjax.svgd(own_row, optax.rmsprop(0.1))
+
+        def step(state, _):
+            return sampler.step(
+                state, particles=state.particles, gradients=jax.grad(their_density)(state.particles)
+            ), None
+
+        first = sampler.init(logits, {"length_scale": jnp.array(1.0)})
+        return jax.lax.scan(step, first, length=SHARED_SVGD.svgd_steps)[0].particles
+
+    def as_the_fit_does():
+        with one_thread():
+            SHARED_SVGD.sample(
+                lambda theta: prior.log_density(theta[None])[0] + our_fit(theta) / 10, torch.tensor(start)
+            )
+
+    np.testing.assert_allclose(our_fit(torch.tensor(start)), their_fit(jnp.array(start)))
+    logits = jnp.log(start).reshape(256, 16)
+    return as_the_fit_does, lambda: run(logits).block_until_ready()
+
+
 JOBS = [
     ("env.step, {} arms", env_step, 100, "a per-arm rng.choice loop"),
     ("env.step, {} arms", env_step, 1000, "a per-arm rng.choice loop"),
     ("vector env, {} × 50 arms", vector_env, 64, "SyncVectorEnv"),
     ("restart indices, {} arms × 50 ages", restart, 1000, "markovianbandit-pkg"),
     ("general indices, {} arms × 10 states", general, 1000, "markovianbandit-pkg"),
-    ("40 SVGD steps, {} arms", svgd, 100, "BlackJAX"),
-    ("40 SVGD steps, {} arms", svgd, 2000, "BlackJAX"),
+    ("15 SVGD steps on shared particles, {} arms", shared_svgd, 100, "BlackJAX"),
+    ("15 SVGD steps on shared particles, {} arms", shared_svgd, 2000, "BlackJAX"),
+    ("40 SVGD steps on each arm's particles, {} arms", svgd, 100, "BlackJAX"),
+    ("40 SVGD steps on each arm's particles, {} arms", svgd, 2000, "BlackJAX"),
 ]
 
 
