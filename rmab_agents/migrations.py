@@ -77,7 +77,7 @@ def upgrade_agent(facts: Facts, arrays: Arrays) -> None:
         facts["learning_rng"] = None
     if "counters" not in arrays:  # only RB-Stein's arrays have ever changed
         return
-    layout = Layout(problem["n_states"], problem["contact"], problem["restarts_to_zero"])
+    layout = Layout(problem["n_states"], problem["contact"], problem["restarts_to_zero"], facts["problem"]["n_actions"])
     if version < 2:
         facts["keywords"] |= {"features": None, "season": None, "exploration": 0.0}
         arrays |= {name: np.zeros(2, np.int64) for name in ("clock", "experience")}
@@ -92,13 +92,18 @@ def upgrade_agent(facts: Facts, arrays: Arrays) -> None:
         arrays["left_alone"] = np.zeros(problem["n_arms"], np.int64)
     if version < 8 and facts["keywords"]["exploration"] and not facts["keywords"]["bonus"]:
         facts["keywords"]["bonus"] = None  # it explored by rules whose place the default bonus has taken
+    if version < 9 and "parameters" in arrays:
+        arrays |= _PriorOfFormat8(layout).plain_values(entry(arrays, "parameters", (None,)))
+        # The response was all that was not 0 in the prior's mode. A file without that mode takes contacts to help.
+        arrays["response"] = np.array(arrays.get("prior_mode", np.array(2.5)).sum() / max(1, layout.n_actions - 1))
 
 
 def _pooled_from_format_1(layout: Layout, n_arms: int, arrays: Arrays) -> Arrays:
     """Its counts had no dates, so they are taken as seen at the start."""
     records = layout.saved_records(arrays, "records", n_arms)
     records = records.repeat(entry(arrays, "weights", (len(records),)).astype(int), axis=0)
-    parameters, n_factors = _parameters_from_format_1(layout, entry(arrays, "population", (None,)))
+    prior = _PriorOfFormat8(layout)
+    parameters, n_factors = prior.from_format_1(entry(arrays, "population", (None,))), len(prior.directions)
     return {
         "records": records,
         "periods": np.zeros(len(records), np.int64),
@@ -111,22 +116,70 @@ def _pooled_from_format_1(layout: Layout, n_arms: int, arrays: Arrays) -> Arrays
     }
 
 
-def _parameters_from_format_1(layout: Layout, saved: Array) -> tuple[Array, int]:
-    """The vector of format 2 that gives the same chains, and its number of factors.
+class _PriorOfFormat8:
+    """Up to format 8 an agent's population was one vector, in units of this prior, which must never be retuned."""
 
-    The prior of format 1 was `wandering` for every kind of contact, and did not tie P1 to P0.
-    """
-    from rmab_agents.inference.model import hyperprior  # a model opens without Torch
+    def __init__(self, layout: Layout) -> None:
+        n_states, is_tied = layout.n_states, layout.contact == "learned"
+        row, state = np.indices((layout.n_rows, n_states)).reshape(2, -1)
+        block, rise = row // n_states, state - row % n_states
+        lengths, targets = (
+            kind == np.unique(kind)[:, None] for kind in (rise + 2 * n_states * block, state + n_states * block)
+        )
+        self.untied = np.vstack([np.eye(len(row)), 1.5 * lengths, targets])
+        copies = (np.arange(len(row))[:, None] == np.arange(len(row)) % n_states**2) & (block > 0) & is_tied
+        self.tie = copies + np.diag(np.where(is_tied & (block > 0), 0.5, 1.0))
+        upward, skipped, n_factors = np.sign(rise), (rise - 1).clip(0, 2), 2 + (block[-1] > 0)
+        up_down = upward * (is_tied | (block == 0))
+        self.centre = self.first_centre = -np.log(n_states) * np.abs(upward)
+        self.directions = self.first_directions = np.stack([np.abs(upward), up_down, upward * (block > 0)])[:n_factors]
+        self.scales = self.first_scales = np.array([1.0, 0.4, 0.5][:n_factors] + [0.3] * (block[-1] + 1))
+        if layout.contact == "restart":
+            self.centre, self.directions, self.scales = (
+                self.centre - 1.5 * skipped - 2.0 * (rise < 0),
+                self.directions.copy(),
+                self.scales.copy(),
+            )
+            self.directions[1], self.scales[1] = upward, 0.8
+        responses = self.directions[-1] * (block == np.unique(block)[1:, None])
+        self.patterns, self.skips = np.vstack([self.untied @ self.tie, responses]), skipped * layout.learns_restart
+        self.shape = layout.n_rows, n_states
 
-    now, patterns = hyperprior.Hyperprior(layout), hyperprior.patterns_of(layout)
-    centre, directions, scales = hyperprior.wandering(layout)
-    if len(saved) != len(patterns) + directions.size + len(now.scales):
-        raise DamagedArray("bad entry 'population'")
-    shift, bend, log_scales = np.split(saved, [len(patterns), len(patterns) + directions.size])
-    shift = np.linalg.lstsq(now.patterns.T, shift @ patterns + (centre - now.centre).ravel())[0]
-    sizes = np.exp(hyperprior.SCALE_SPREAD * log_scales[: now.n_factors, None, None])
-    old_scales, new_scales = (np.reshape(both[: now.n_factors], (-1, 1, 1)) for both in (scales, now.scales))
-    lost = (sizes * (old_scales * directions - new_scales * now.directions)).reshape(now.n_factors, -1)
-    bend = (bend.reshape(lost.shape) + lost / hyperprior.BEND_SPREAD) @ np.linalg.inv(now.tie)
-    no_upward_bend, no_shared_noise, no_change = 0 * bend[0], [-1 / hyperprior.BEND_SPREAD], np.zeros(now.n_factors + 1)
-    return np.concatenate([shift, bend.ravel(), log_scales, no_upward_bend, no_shared_noise, no_change]), now.n_factors
+    def plain_values(self, saved: Array) -> Arrays:
+        n_factors = len(self.directions)
+        sizes = [len(self.patterns), self.directions.size, len(self.scales), len(self.centre), 1, 1, n_factors, 1]
+        shift, bend, log_scales, upward_bend, sharing, reach, change_shift, hazard = _parts(saved, sizes)
+        spreads, own = np.split(self.scales * np.exp(0.7 * log_scales.clip(max=6)), [n_factors])
+        directions = self.directions + np.outer(np.arange(n_factors) == 1, (1 + 0.5 * reach) * self.skips)
+        loadings = spreads[:, None] * directions + 0.3 * bend.reshape(n_factors, -1) @ self.tie
+        both = np.reshape([self.directions[1] + 0.3 * upward_bend @ self.tie, self.directions[1]], (2, *self.shape))
+        upward, up_down = both - both.mean(axis=-1, keepdims=True)
+        return {
+            "chains_mean": (self.centre + shift @ self.patterns).reshape(self.shape),
+            "chains_loadings": loadings.reshape(n_factors, *self.shape),
+            "chains_noise": np.append(own, own[0] * (1 + 0.3 * sharing)),
+            "chains_upward": upward * np.linalg.norm(up_down) / np.linalg.norm(upward),
+            "chains_hazard": np.array(1 / (1 + 1000 * np.exp(-2 * hazard[0]))),
+            "chains_change_shift": change_shift,
+        }
+
+    def from_format_1(self, saved: Array) -> Array:
+        """Return the vector of format 2 with the same chains. Format 1 had one prior for all, and tied nothing."""
+        n_factors = len(self.directions)
+        shift, bend, log_scales = _parts(saved, [len(self.untied), self.directions.size, len(self.scales)])
+        shift = np.linalg.lstsq(self.patterns.T, shift @ self.untied + self.first_centre - self.centre)[0]
+        lost = (
+            self.first_scales[:n_factors, None] * self.first_directions
+            - self.scales[:n_factors, None] * self.directions
+        )
+        bend = (bend.reshape(lost.shape) + np.exp(0.7 * log_scales[:n_factors, None]) * lost / 0.3) @ np.linalg.inv(
+            self.tie
+        )
+        no_upward_bend, no_shared_noise, no_change = 0 * bend[0], [-1 / 0.3], np.zeros(n_factors + 1)
+        return np.concatenate([shift, bend.ravel(), log_scales, no_upward_bend, no_shared_noise, no_change])
+
+
+def _parts(vector: Array, sizes: list[int]) -> list[Array]:
+    if len(vector) != sum(sizes):
+        raise DamagedArray("the population's parameters do not fit its states")
+    return np.split(vector, np.cumsum(sizes[:-1]))

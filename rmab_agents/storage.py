@@ -16,7 +16,7 @@ PathLike = str | os.PathLike[str]
 
 #: The format of each kind of archive. To change one, raise its number, convert the older files in
 #: `migrations`, and add a file of the new format to tests/saved/.
-FORMAT_VERSIONS = {"agent": 8, "model": 4, "run": 1}
+FORMAT_VERSIONS = {"agent": 9, "model": 4, "run": 1}
 
 
 @contextmanager

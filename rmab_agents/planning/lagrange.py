@@ -12,6 +12,7 @@ import scipy.optimize
 import scipy.sparse
 
 from rmab_agents.planning.beliefs import Dynamics, mixing_age
+from rmab_agents.planning.occupancy import OccupancyProgramme
 from rmab_agents.planning.relaxation import relax
 from rmab_gym.checks import Array
 
@@ -184,21 +185,10 @@ class PricedArms:
             for column in zip(*(map(np.ravel, np.broadcast_arrays(*part)) for part in parts), strict=True)
         )
         arriving = scipy.sparse.coo_array((chances, (to, source)), shape=(n_nodes, unknown.size))
-        leaving = scipy.sparse.kron(scipy.sparse.eye_array(n_nodes), np.ones((1, unknown.shape[-1])))
-        each_step, weights = scipy.sparse.eye_array(n_steps), self._weights(n_steps)
-        flows = scipy.sparse.kron(each_step, leaving) - scipy.sparse.kron(
-            scipy.sparse.eye_array(n_steps, k=-1), arriving
-        )
-        first = np.zeros(n_steps * n_nodes)
+        first, (rewards, costs), weights = np.zeros(n_nodes), self.payoffs.reshape(-1, 2).T, self._weights(n_steps)
         first[nodes[:, :, 0]] = self.count[:, None] * self.start
-        rewards, costs = self.payoffs.reshape(-1, 2).T
-        unit = (
-            np.median(np.abs(rewards[rewards != 0])) if rewards.any() else 1.0
-        )  # the solver's tolerances are absolute
-        spending = scipy.sparse.kron(each_step, costs[None])
-        solution = scipy.optimize.linprog(
-            -np.outer(weights, rewards / unit).ravel(), spending, np.full(n_steps, budget), flows, first
-        )
+        unit = np.median(np.abs(rewards[rewards != 0])) if rewards.any() else 1.0
+        solution = OccupancyProgramme(arriving, rewards / unit, costs, budget, weights).solve(first)
         if not solution.success:
             return self.one_price(budget, n_steps)
         return (-unit * solution.ineqlin.marginals / np.maximum(weights, 1e-9)).clip(0)

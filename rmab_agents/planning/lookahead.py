@@ -5,6 +5,7 @@ import scipy.optimize
 import scipy.sparse
 
 from rmab_agents.planning.beliefs import Dynamics
+from rmab_agents.planning.occupancy import OccupancyProgramme
 from rmab_agents.planning.planner import observed_arms
 from rmab_gym import Problem
 from rmab_gym.budget import Group
@@ -22,29 +23,18 @@ class Lookahead:
         traits = np.hstack([part.reshape(len(matrices), -1) for part in (matrices, rewards)])
         _, first, self._kind = np.unique(traits, axis=0, return_index=True, return_inverse=True)
         self._n_states, self._n_cells = problem.n_states, len(first) * problem.n_states
-        each_step, each_cell = scipy.sparse.eye_array(n_steps), scipy.sparse.eye_array(self._n_cells)
-        occupied = scipy.sparse.kron(each_cell, np.ones((1, 2)))
         arriving = scipy.sparse.block_diag(
             list(matrices[first].transpose(0, 3, 2, 1).reshape(len(first), self._n_states, -1))
         )
-        flows = scipy.sparse.kron(each_step, occupied) - scipy.sparse.kron(
-            scipy.sparse.eye_array(n_steps, k=-1), arriving
-        )
-        self._flows = flows.tocsr()
-        self._contacts = scipy.sparse.kron(each_step, np.tile([[0, 1]], self._n_cells)).tocsr()
-        self._budgets = np.full(n_steps, group.budget)
-        paid = rewards[first].mT.ravel()
-        self._costs = np.tile(
-            (paid.min() - paid) / (np.ptp(paid) or 1), n_steps
-        )  # the solver's tolerances are absolute
+        paid, costs = rewards[first].mT.ravel(), np.tile([0, 1], self._n_cells)
+        scaled = (paid - paid.min()) / (np.ptp(paid) or 1)
+        self._programme = OccupancyProgramme(arriving, scaled, costs, group.budget, np.ones(n_steps))
 
     def contact_chances(self, states: Array) -> tuple[Array, Array]:
         """`[arms]` twice: each arm's chance of a contact now, and its cell, which like arms in one state share."""
         cells = self._kind * self._n_states + states
-        counts = np.bincount(cells, minlength=self._flows.shape[0])
-        solution = scipy.optimize.linprog(
-            self._costs, self._contacts, self._budgets, self._flows, counts, method="highs"
-        )
+        counts = np.bincount(cells, minlength=self._n_cells)
+        solution = self._programme.solve(counts)
         if not solution.success:
             raise RuntimeError(f"the linear programme was not solved: {solution.message}")
         return (solution.x[2 * cells + 1] / counts[cells]).clip(0, 1), cells

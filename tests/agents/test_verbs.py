@@ -133,6 +133,7 @@ SAVED = {
     "agent-6": partial(small, horizon=5),
     "agent-7": small,
     "agent-8": partial(small, instance_seed=None),
+    "agent-9": partial(small, "RMAB-Housing-v0"),
 }
 # What older files hold beside all that was learned: draws from the posterior, and the state of former ways to explore.
 NOT_KEPT = {"particles", "stale", "paces", "tally", "in_a_run", "hopeful_indices", "keeps_rota"}
@@ -148,14 +149,16 @@ def test_an_agent_of_any_format_opens_whole_and_goes_on_learning(file):
     agent = opened(file)
     with storage.load_archive(ROOT / f"tests/saved/{file}.npz", "agent") as (facts, arrays):
         converted = {1: {"population", "records", "weights"}, 2: {"parameters"}}.get(facts["format_version"], set())
-        for key in arrays.keys() - NOT_KEPT - converted:
+        for key in arrays.keys() - NOT_KEPT - converted - {"prior_mode"}:
             np.testing.assert_array_equal(agent._state()[key], arrays[key], key)
+        if "prior_mode" in arrays:
+            np.testing.assert_array_equal(agent._learner.estimator.hyperprior.mode, arrays["prior_mode"])
     gets_the_default_bonus = {"bonus": None} if file in ("agent-5", "agent-6", "agent-7") else {}
     assert agent._keywords().items() >= (facts["keywords"] | gets_the_default_bonus).items()
     assert (agent.num_timesteps, agent.rng.bit_generator.state) == (facts["num_timesteps"], facts["rng"])
     if facts["format_version"] >= 7:
         assert agent._learning_rng.bit_generator.state == facts["learning_rng"] != facts["rng"]
-    if file != "agent-8":
+    if facts["format_version"] < 8:
         # Each arm's own particles were draws from the posterior that is now filtered again.
         chains = agent._learner.posterior.population.particles[0]
         mean = np.tensordot(agent._learner.posterior.track.beliefs.weights, chains, 1)
@@ -174,6 +177,18 @@ def test_an_agent_of_format_1_keeps_its_counts_and_its_population(file):
         patterns = hyperprior.patterns_of(agent._layout)
         moved = agent._learner.estimator.gaussian().mean - hyperprior.wandering(agent._layout)[0]
         np.testing.assert_allclose(moved.ravel(), saved["population"][: len(patterns)] @ patterns, atol=1e-9)
+
+
+@pytest.mark.parametrize("file", SAVED)
+def test_retuning_the_prior_leaves_a_saved_population_as_it_was(file, monkeypatch):
+    before = opened(file)._learner.estimator
+    parameters, chains = before.parameters, before.chains()
+    for name in ("BEND_SPREAD", "SCALE_SPREAD", "_ENTRY_SPREAD", "_OWN", "_UNTIED", "_FALL", "_REACH", "_HAZARD"):
+        monkeypatch.setattr(hyperprior, name, 1.5 * getattr(hyperprior, name))
+    after = opened(file)._learner.estimator
+    assert not np.allclose(after.parameters, parameters)
+    for then, now in zip(chains, after.chains(), strict=True):
+        np.testing.assert_allclose(now, then, atol=1e-9)
 
 
 def test_an_agent_of_format_2_keeps_its_population():

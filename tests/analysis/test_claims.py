@@ -10,6 +10,7 @@ from scipy.special import expit
 from simulated import contacts, panel
 
 from rmab_agents import Model, backtest, fit
+from rmab_agents.inference.model.calendar import TREND
 
 
 def logged(states, is_seen):
@@ -93,6 +94,8 @@ def test_each_figure_is_the_logs_own(shape, keywords, topics):
 def test_a_plan_does_not_follow_a_trend_into_a_thin_tail():
     model = fit(thin_tail(np.random.default_rng(0)), period="week", contact="none")
     assert "so no trend is carried into plans" in model.summary()
+    weeks = np.unique(model.log.period)
+    assert not np.ptp(model.prior.calendar.columns(weeks, 0 * weeks)[:, TREND])
     new = pd.DataFrame({"arm": ["new"], "date": model.clock.label(model.last_period), "state": 0})
     moves = model.log.transitions()
     expected = model.rewards[moves.state[moves.last_state == 0]].mean()
@@ -124,6 +127,4 @@ def test_only_random_contacts_can_make_maintaining_useful(tmp_path):
     assert result.reason == Said("contacts_were_chosen")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     box = page[page.index('class="verdict') :].partition("</section>")[0]
-    assert "pilot" in box
-    assert "--" not in box
-    assert "next list" not in page
+    assert "Verdict: unclear" in box and result.reason.replace("'", "&#39;") in box

@@ -70,7 +70,7 @@ def test_a_state_that_nothing_follows_is_named_and_can_close_a_case(rows):
     assert plain.warnings[0] == Said("states_final", states=["shut"], labels="shut")
     closing = fit(ended, states=[*STATES, "shut"], pooling="full", closed=["shut"])
     assert closing.n_transitions == plain.n_transitions
-    assert "--closed" not in " ".join(closing.warnings)
+    assert Said("states_final") not in closing.warnings
     assert listed(closing.plan(N)) == listed(plain.plan(N, closed="shut")) == set(plain.arms) - {"S05", "S06"}
 
 

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from rmab_agents import MyopicAgent, NotIndexableError, WhittleAgent, restart_indices, whittle_indices
 from rmab_agents.planning.beliefs import Dynamics, advance, age_grid, forecast
 from rmab_agents.planning.hidden import HiddenArms
+from rmab_agents.planning.planner import index_table, rough_ages
 
 AGES = np.arange(25.0)
 CURVES = {"concave": 5 - 4 * 0.8**AGES, "S-shaped": 5 / (1 + np.exp(8 - AGES)), "peaked": 1 + AGES * np.exp(-AGES / 5)}
@@ -213,3 +214,17 @@ def test_one_chain_has_the_mean_discounted_visits_of_the_particles():
 
     assert particles.as_one_chain().passive.shape == (3, 1, 2, 2)
     np.testing.assert_allclose(visits(particles.as_one_chain()), visits(particles))
+
+
+@pytest.mark.parametrize("name", ["RMAB-CRE-v0", "RMAB-GilbertElliott-v0", "RMAB-Housing-v0"])
+def test_a_rough_grid_of_ages_picks_nearly_what_the_exact_ranking_does(name):
+    env, rng = gym.make(name, n_arms=6, budget=1), np.random.default_rng(0)
+    env.reset(seed=0)
+    dynamics = Dynamics.of(env.unwrapped.problem)
+    seen = rng.integers(dynamics.passive.shape[-1], size=(500, 6)), rng.integers(12, size=(500, 6))
+    exact = index_table(dynamics, 1, ages=np.arange(1025)).look_up(*seen)
+    for lasts_a_step in (False, True):
+        ages = rough_ages(dynamics, 1, "whittle", lasts_a_step)
+        assert len(ages) < 150
+        picked = exact[np.arange(500), index_table(dynamics, 1, ages=ages).look_up(*seen).argmax(axis=1)]
+        assert (exact.max(axis=1) - picked).mean() <= 0.01 * (exact.max(axis=1).mean() - exact.mean())

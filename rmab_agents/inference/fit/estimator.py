@@ -103,10 +103,13 @@ class Estimator:
         return bool(result.success)
 
     def state(self) -> dict[str, Array]:
+        """The chains are saved as plain values, which mean the same under any prior. `parameters` is only a hint."""
+        chains = self.hyperprior.unpack(torch.from_numpy(self.parameters))
         return (
-            {
+            {f"chains_{name}": part.numpy() for name, part in chains._asdict().items()}
+            | {
                 "parameters": self.parameters,
-                "prior_mode": self.hyperprior.mode,
+                "response": np.array(self.scope.response),
                 "terms": np.stack([self.coefficients, self.scales, self.curvatures]),
                 "narrowing": self.factor_precision,
             }
@@ -119,9 +122,11 @@ class Estimator:
         self.calendar, self.random_effects = packing.unpack_time(arrays, self.features.labels.shape[1])
         shape = 3, 1 + len(self.features.terms), self.hyperprior.n_factors + len(self.calendar.terms)
         self.coefficients, self.scales, self.curvatures = storage.entry(arrays, "terms", shape)
-        self.parameters = storage.entry(arrays, "parameters", self.parameters.shape)
-        if "prior_mode" in arrays:
-            self.hyperprior.mode = storage.entry(arrays, "prior_mode", self.parameters.shape)
+        self.scope = replace(self.scope, response=float(storage.entry(arrays, "response", ())))
+        self.hyperprior = Hyperprior(self.layout, self.scope.response)
+        shapes = {name: tuple(part.shape) for name, part in self.chains()._asdict().items()}
+        chains = Chains(*(torch.tensor(storage.entry(arrays, f"chains_{name}", shapes[name])) for name in shapes))
+        self.parameters = self.hyperprior.vector_for(chains, storage.entry(arrays, "parameters", (None,)))
         self.factor_precision = storage.entry(arrays, "narrowing", self.factor_precision.shape)
 
     def sample(self, sightings: Sightings, most: int | None = None) -> Sample:

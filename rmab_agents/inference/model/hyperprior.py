@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -100,6 +101,25 @@ class Hyperprior:
             (np.log(_HAZARD) + _HAZARD_SPREAD * hazard[0]).sigmoid(),
             _CHANGE_SPREAD * change_shift,
         )
+
+    def vector_for(self, chains: Chains, near: Array) -> Array:
+        """Return a vector that gives `chains`. Many do, so `near` says how to share a value out among their parts."""
+        near = near if len(near) == self.size else self.mode
+        mean, loadings, noise, upward, hazard, change_shift = (part.numpy() for part in chains)
+        if all(map(partial(torch.allclose, rtol=1e-12, atol=1e-12), self.unpack(torch.from_numpy(near)), chains)):
+            return near
+        vector, given, untie = near.copy(), self.unpack(torch.from_numpy(near)), np.linalg.inv(self.tie) / BEND_SPREAD
+        shift, bend, log_scales, upward_bend, sharing, _, change, log_odds = np.split(
+            vector, np.cumsum(self._sizes[:-1])
+        )
+        shift += np.linalg.lstsq(self.patterns.T, (mean - given.mean.numpy()).ravel())[0]
+        bend += ((loadings - given.loadings.numpy()).reshape(self.n_factors, -1) @ untie).ravel()
+        log_scales[self.n_factors :] = np.log(noise[:-1] / self.scales[self.n_factors :]) / SCALE_SPREAD
+        upward_bend[:] = (upward - self.directions[UP_DOWN_FACTOR]).ravel() @ untie
+        sharing[:] = (noise[-1] / noise[0] - 1) / BEND_SPREAD
+        change[:] = change_shift / _CHANGE_SPREAD
+        log_odds[:] = (scipy.special.logit(hazard) - np.log(_HAZARD)) / _HAZARD_SPREAD
+        return vector
 
     def penalty(self, parameters: Tensor) -> Tensor:
         """The negative log-density, less `untying`."""
