@@ -222,9 +222,13 @@ def test_a_rough_grid_of_ages_picks_nearly_what_the_exact_ranking_does(name):
     env.reset(seed=0)
     dynamics = Dynamics.of(env.unwrapped.problem)
     seen = rng.integers(dynamics.passive.shape[-1], size=(500, 6)), rng.integers(12, size=(500, 6))
-    exact = index_table(dynamics, 1, ages=np.arange(1025)).look_up(*seen)
+    table = index_table(dynamics, 1, ages=np.arange(1025))
+    exact = table.look_up(*seen)
     for lasts_a_step in (False, True):
         ages = rough_ages(dynamics, 1, "whittle", lasts_a_step)
         assert len(ages) < 150
-        picked = exact[np.arange(500), index_table(dynamics, 1, ages=ages).look_up(*seen).argmax(axis=1)]
-        assert (exact.max(axis=1) - picked).mean() <= 0.01 * (exact.max(axis=1).mean() - exact.mean())
+        rough = index_table(dynamics, 1, ages=ages)
+        lost = exact.max(axis=1) - exact[np.arange(500), rough.look_up(*seen).argmax(axis=1)]
+        # A coarse grid can take an arm that is barely indexable for one that is not, and rank it by another index.
+        share = 0.01 if rough.n_unindexable == table.n_unindexable else 0.1
+        assert lost.mean() <= share * (exact.max(axis=1).mean() - exact.mean())
