@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from rmab_agents.planning.bounds import fair_budgets, upper_bound
     from rmab_agents.planning.restart import restart_indices
     from rmab_agents.planning.whittle import NotIndexableError, whittle_indices
+    from rmab_agents.programmes import Programme
     from rmab_agents.reading.log import read_log
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "MyopicAgent",
     "NeuralIndexAgent",
     "NotIndexableError",
+    "Programme",
     "RBStein",
     "RandomAgent",
     "RoundRobinAgent",
@@ -71,6 +73,7 @@ _HOMES = {
     "inference.samplers.svgd": ("mirror_svgd", "projected_svgd"),
     "backtesting": ("backtest",),
     "model": ("Model", "fit"),
+    "programmes": ("Programme",),
     "piloting": ("assign_pilot", "evaluate_pilot"),
     "reading.log": ("read_log",),
     "planning.bounds": ("fair_budgets", "upper_bound"),

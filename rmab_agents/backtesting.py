@@ -91,7 +91,7 @@ def backtest(
     options, advance_to, audited = FitOptions.among(locals()), progress or (lambda share: None), as_list(audit or ())
     if report is not None:
         pages.check_target(report)
-    log = as_log(log, read_options, audited)
+    log = as_log(log, read_options, audited, options.words.unit)
     if absent := [name for name in audited if name not in {*log.details["feature"], *log.traits["feature"]}]:
         raise UserError("audit_not_in_log", name=absent[0])
     judged = judge(log, split, options, advance_to)

@@ -1,11 +1,13 @@
 """Tables and pictures for people to open, in which their own text stays text."""
 
 import csv
+import hashlib
 import io
 import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,37 +19,60 @@ if TYPE_CHECKING:
 
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 _NOT_IN_A_TITLE = re.compile(r"[\\/*?:\[\]\x00-\x1f]")
+_NEGATIVE = re.compile(r"-\d+(\.\d+)?(e-\d+)?")
 _SIGNATURE = "rmab-gym"
+_SEAL = 64  # bytes
 _WIDEST = 38  # characters in a column
 
 
-def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """A workbook if `path` ends in .xlsx, and otherwise a CSV that a spreadsheet opens properly.
-
-    The CSV's byte-order mark makes Excel read it as UTF-8, and text that would run as a formula gets a leading
-    apostrophe. Only a workbook can stop a spreadsheet from dropping an id's leading zeros.
-    """
+def write_table(
+    path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]], is_replaceable: bool = False
+) -> None:
+    """Write a workbook if `path` ends in .xlsx, and otherwise a CSV. Only a workbook keeps an id's leading zeros."""
     if Path(path).suffix.lower() == ".xlsx":
-        return write_workbook(path, header, {"Sheet": rows})
+        return write_workbook(path, header, {"Sheet": rows}, is_replaceable=is_replaceable)
+    with atomic_file(path, is_private=True) as file:
+        file.write(as_csv(header, rows))
+
+
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
+    """The byte-order mark makes Excel read UTF-8, and text that would run as a formula gets a leading apostrophe."""
     text = io.StringIO()
     writer = csv.writer(text)
-    for row in (header, *rows):
-        writer.writerow(f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row)
-    with atomic_file(path) as file:
-        file.write(text.getvalue().encode("utf-8-sig"))
+    for row in chain([header], rows):
+        writer.writerow(
+            f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) and not _NEGATIVE.fullmatch(cell) else cell
+            for cell in row
+        )
+    return text.getvalue().encode("utf-8-sig")
+
+
+def is_sealed(workbook: bytes) -> bool:
+    """Say whether a workbook is one that was written to be replaced, and that no program has saved since."""
+    return workbook[-_SEAL:] == hashlib.sha256(workbook[: -_SEAL - 2]).hexdigest().encode()
+
+
+def _sealed(workbook: bytes) -> bytes:
+    """A zip archive ends with the length of its comment, and the comment here is a digest of all before that."""
+    return workbook[:-2] + _SEAL.to_bytes(2, "little") + hashlib.sha256(workbook[:-2]).hexdigest().encode()
 
 
 class Form(NamedTuple):
-    """What makes a workbook a form: a `column` to fill in from `choices`, and some columns that are `hidden`."""
+    """What makes a workbook a form: a `column` to fill in from `choices`, one for `notes`, and one in `small_print`."""
 
     column: str
     choices: Sequence[str]
     takes_numbers: bool
-    hidden: Sequence[str]
+    notes: str
+    small_print: str
 
 
 def write_workbook(
-    path: PathLike, header: Sequence[str], sheets: Mapping[str, Iterable[Sequence[Any]]], form: Form | None = None
+    path: PathLike,
+    header: Sequence[str],
+    sheets: Mapping[str, Iterable[Sequence[Any]]],
+    form: Form | None = None,
+    is_replaceable: bool = False,
 ) -> None:
     """Each sheet prints across the width of a page, with its header on every page."""
     from openpyxl import Workbook
@@ -68,7 +93,7 @@ def write_workbook(
                 cell.alignment, cell.border = wrapped, ruled
             cells[0].font = Font(name=cells[0].font.name, size=cells[0].font.size, bold=True)
         for cells in sheet.rows:  # not every program fits a row to its wrapped text
-            n_lines = max(len(textwrap.wrap(str(cell.value), _WIDEST)) for cell in cells)
+            n_lines = max(len(textwrap.wrap(str(cell.value), _WIDEST)) or 1 for cell in cells)
             sheet.row_dimensions[cells[0].row].height = 15 * n_lines + 5
         sheet.freeze_panes, sheet.print_title_rows = "A2", "1:1"
         sheet.sheet_properties.pageSetUpPr.fitToPage = True
@@ -77,9 +102,9 @@ def write_workbook(
         sheet.page_margins.left = sheet.page_margins.right = 0.4
     if form is not None:
         _make_form(book, list(header), form)
-    with atomic_file(path) as file:
+    with atomic_file(path, is_private=True) as file:
         book.save(whole := io.BytesIO())  # after a failure, openpyxl would go on writing to a closed file
-        file.write(whole.getvalue())
+        file.write(_sealed(whole.getvalue()) if is_replaceable else whole.getvalue())
 
 
 def _add_sheet(book: Any, name: str, rows: Sequence[Sequence[Any]]) -> Any:
@@ -98,6 +123,7 @@ def _add_sheet(book: Any, name: str, rows: Sequence[Sequence[Any]]) -> Any:
 
 def _make_form(book: Any, header: list[str], form: Form) -> None:
     """The choices lie on a hidden sheet, since a list written into the rule can hold no comma."""
+    from openpyxl.styles import Font, PatternFill
     from openpyxl.utils import get_column_letter
     from openpyxl.worksheet.datavalidation import DataValidation
 
@@ -112,8 +138,18 @@ def _make_form(book: Any, header: list[str], form: Form) -> None:
         sheet.column_dimensions[letter].width = min(max(map(len, form.choices)), _WIDEST) + 10
         for (cell,) in sheet[f"{letter}2:{letter}{sheet.max_row}"]:
             cell.value, cell.number_format = None, "General" if form.takes_numbers else "@"
-        for name in form.hidden:
-            sheet.column_dimensions[get_column_letter(header.index(name) + 1)].hidden = True
+            cell.fill = PatternFill("solid", fgColor="FFF8DC")
+        notes, small = (
+            get_column_letter(len(header) - header[::-1].index(name)) for name in (form.notes, form.small_print)
+        )
+        sheet.column_dimensions[notes].width, sheet.column_dimensions[small].width = 24, 14
+        for cell in sheet[small]:
+            cell.font = Font(size=7, color="777777")
+        for _, cell in sheet.iter_rows(min_row=2, max_col=2):
+            cell.number_format = "@"  # so that an id typed into a spare row keeps its leading zeros
+        sheet.oddHeader.left.text = (
+            "Fill in each result. Change a date if it moved. Add other visits in the empty rows."
+        )
 
 
 def check_picture(path: Path) -> None:

@@ -28,6 +28,9 @@ def upgrade_model(facts: Facts, arrays: Arrays) -> None:
         arrays["row_closed"] = arrays["row_amount"] = np.zeros(len(periods))
         facts |= {"fitted_to": facts["last_period"], "words": {}, "pace": None, "randomised": False}
     if facts["format_version"] < 4:
+        periods = entry(arrays, "row_period", (None,))
+        arrays["row_moment"] = arrays["row_ref"] = np.zeros(len(periods), np.int64)
+        arrays["row_source"] = 2 * (periods > facts["fitted_to"])  # those came by an update
         facts["warnings"] = list(map(_note_from_sentence, facts["warnings"]))
         if facts.get("pace") is None:
             facts["pace"] = _pace_of_the_mean_chain(facts, arrays) if facts["is_summarised"] else []

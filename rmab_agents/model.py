@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Self
 
 import gymnasium as gym
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rmab_agents.analysis.findings import Findings
-from rmab_agents.analysis.intake import News, take_in
+from rmab_agents.analysis.news import News, take_in
 from rmab_agents.analysis.plans.capacity import study_capacity
 from rmab_agents.analysis.plans.caseload import Budget
 from rmab_agents.analysis.plans.plan import make_plan
@@ -22,8 +23,11 @@ from rmab_agents.notes import Note, Sentence, UserError, say_warnings
 from rmab_agents.options import LIST, FitOptions, PlanOptions
 from rmab_agents.present.lists import capacity_table, contact_table
 from rmab_agents.present.summary import model_facts, summary
+from rmab_agents.reading.contact_log import ContactLog
+from rmab_agents.reading.entries import UPDATE, Entries
+from rmab_agents.reading.intake import is_stored
 from rmab_agents.reading.log import as_log
-from rmab_agents.reading.states import UNLABELED
+from rmab_agents.reading.receipts import row_facts
 from rmab_agents.storage import PathLike
 
 
@@ -86,8 +90,9 @@ class Model:
     def update(self, log: Any, *, roster: Any = None, **read_options: Any) -> Self:
         """Return a new model that holds the rows of `log` too. The population is not fitted again.
 
-        A row replaces any that the model has for the same arm and time. So it counts once, and can be corrected. The
-        arguments are those of `plan`. What was noticed is in the new model's `log.notes`.
+        A row that the model has counts once, and a form that is sent again corrects itself. Doubtful rows stop the
+        update, unless `accept` is true. The other arguments are those of `plan`. The receipt, and whatever was
+        noticed, is in the new model's `log.notes`.
         """
         notes: list[Note] = []
         family = take_in(self.family, News(log, roster, read_options), notes)[0]
@@ -97,19 +102,10 @@ class Model:
     def visits(self) -> pd.DataFrame:
         """Return the rows that the model holds, by arm and time, in the columns `arm`, `date`, `result` and `source`.
 
-        A result is a state or an amount, and is missing where nothing was seen. The source is "fit" for the periods
-        that the fit saw, and "update" for later ones. With no pooling, an arm's rows begin at its last fitted sighting.
+        A result is an amount or a label, as staff would write it. The source is "log", "form" or "update". With no
+        pooling, an arm's rows begin at its last fitted sighting.
         """
-        family, rows = self.family, self.family.log.visits
-        periods, place = np.unique(rows.period, return_inverse=True)
-        return pd.DataFrame(
-            {
-                "arm": np.array(family.arms, object)[rows.arm],
-                "date": np.array(list(map(family.clock.label, periods)), object)[place],
-                "result": pd.Series(family.results(rows)).where(rows.state != UNLABELED),
-                "source": np.where(rows.period <= family.fitted_to, "fit", "update"),
-            }
-        )
+        return self.family.log.table()
 
     def capacity(
         self, budgets: Iterable[int] | str | None = None, date: Any = None, *, seed: int = 0, **keywords: Any
@@ -180,4 +176,22 @@ def fit(
     with the share of the work that is done.
     """
     options = FitOptions.among(locals())
-    return Model(fit_family(as_log(log, read_options), options, progress or (lambda share: None)))
+    return Model(
+        fit_family(as_log(log, read_options, unit=options.words.unit), options, progress or (lambda share: None))
+    )
+
+
+def refuse_to_lose_updates(path: Path, log: ContactLog) -> None:
+    """Stop if a model at `path` holds rows from updates that `log`, which is to be fitted in its place, lacks."""
+    try:
+        held = files.load(path).log
+    except (OSError, ValueError):
+        return
+    held = held.keeping(held.visits.source & UPDATE > 0).among(log.arms, [])
+    given = log.among(held.arms, []).visits
+    days, has = (rows.merged(rows.time) for rows in (held.visits, given))
+    if held.states != log.states:  # the results cannot be compared, so the arm and the day must do
+        days, has = (Entries.of(len(rows.arm), arm=rows.arm, time=rows.time) for rows in (days, has))
+    if len(lost := np.flatnonzero(~is_stored(days, Entries.joined([given, has])))):
+        facts = row_facts(replace(held, visits=days), lost[0])
+        raise UserError("model_holds_more", path=str(path), n=len(lost), **facts)

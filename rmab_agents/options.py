@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from rmab_agents.cells import as_list, tidy
-from rmab_agents.notes import UserError, Words, spelled
+from rmab_agents.notes import Note, UserError, Words, spelled
 from rmab_agents.notes.words import plural
 from rmab_gym.checks import Array
 from rmab_gym.problem import CONTACTS
@@ -110,7 +110,9 @@ class ReadOptions(Options):
     missing: Values = setting('More labels that mean nothing was seen, as in "no answer,away".', ())
     closed: Values = setting('Labels that end a case, as in "moved away,deceased".', (), tag=FOR_CONTACTS)
     relabel: Mapping[Any, Any] | Values | None = setting("OLD=NEW: read one label as another.", kind=list[str])
-    period: str | float | None = setting("day (the default for dates), week, month, or a number.", tag=FIXED)
+    period: str | float | None = setting(
+        "day (the default for dates), week, month, quarter, year, or a number.", tag=FIXED
+    )
     starts: Values = setting("If each file counts its weeks, days or months from 1: their years or first dates.", ())
     dayfirst: bool | None = setting("Whether the day comes first in 01/02/2024.", kind=bool)
     decimal: str | None = setting("The decimal mark, '.' or ','.", choices=(".", ","))
@@ -125,6 +127,19 @@ class ReadOptions(Options):
         "Columns that describe an arm, in the log or the roster, as in region,size.", (), tag=FIXED
     )
     roster: Any = setting("A table with a row for each arm: its id and any features.", kind=Path, tag=FOR_CONTACTS)
+    overlap: str | None = setting(
+        "Where two files give other amounts for one arm and day: add (they are other visits)"
+        " or replace (the later corrects).",
+        choices=("add", "replace"),
+        tag=FOR_CONTACTS,
+    )
+    accept: bool = setting("Take the doubtful rows too.", False, kind=bool, tag=FOR_CONTACTS)
+    # What earlier files settled: their code page, the words for their unit, and labels that were in use.
+    code_page: str | None = field(default=None, repr=False)
+    units: Sequence[str] = field(default=(), repr=False)
+    settled: Sequence[str] = field(default=(), repr=False)
+    #: Whether a row with an unknown label is kept for the caller to ask about, as `ContactLog.unread` describes.
+    holds_unknown: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -174,6 +189,7 @@ class ReadOptions(Options):
             "wide": bool(self.wide),
             "skip_bad_rows": bool(self.skip_bad_rows),
             "features": self.described,
+            "units": list(self.units),
         }
 
     @classmethod
@@ -182,8 +198,16 @@ class ReadOptions(Options):
         relabel = as_relabelling(remembered.get("relabel")) | as_relabelling(overrides.get("relabel"))
         closed = list(dict.fromkeys([*remembered.get("closed", ()), *as_list(overrides.get("closed") or ())]))
         unused = ["time", "state", "action"] if overrides.get("wide") else ["state"] * bool(remembered.get("collected"))
+        settled = [*as_relabelling(remembered.get("relabel")), *remembered.get("closed", ())]
         return cls.of(
-            {**remembered, **dict.fromkeys(unused), **stated(overrides), "relabel": relabel, "closed": closed}
+            {
+                **remembered,
+                **dict.fromkeys(unused),
+                **stated(overrides),
+                "relabel": relabel,
+                "closed": closed,
+                "settled": settled,
+            }
         )
 
 
@@ -258,6 +282,8 @@ class PlanOptions(Options):
     pilot: Any = setting("A pilot's assignment. Only its list group is listed.", kind=Path, tag=CASELOAD)
     fair: str | None = setting("A column whose values each get their share of the contacts.", tag=CASELOAD)
     reading: Mapping[str, Any] = field(default_factory=dict)
+    #: The arms that a programme leaves out, each group with the note that says why.
+    left_out: Sequence[tuple[Note, Sequence[str]]] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()

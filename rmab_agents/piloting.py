@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 
 from rmab_agents.analysis.backtests.verdicts import interval
-from rmab_agents.analysis.intake import News, take_in
+from rmab_agents.analysis.news import News, take_in
 from rmab_agents.analysis.pilots.assigning import assign
 from rmab_agents.analysis.pilots.evaluating import evaluate
 from rmab_agents.analysis.plans.assignment import LISTED, USUAL, read_assignment
+from rmab_agents.families.base import Family
 from rmab_agents.model import Model
 from rmab_agents.notes import Note, say, say_all, say_warnings
 from rmab_agents.options import PlanOptions
 from rmab_agents.present import pages
 from rmab_agents.present.lists import said
+from rmab_agents.reading.receipts import WARN
 from rmab_agents.storage import PathLike
 
 
@@ -74,7 +76,10 @@ def assign_pilot(
         A row for each arm: its `group`, "list" or "usual", and the pilot's `start`, `share` and `seed`. The frame's
         `attrs` hold `notes`, `warnings` and the gain for each arm that is `detectable` after 1, 3 and 6 months.
     """
-    options, family = PlanOptions.among(locals(), reading=read_options), model.family
+    return assignment_table(model.family, PlanOptions.among(locals(), reading=read_options), share, seed)
+
+
+def assignment_table(family: Family, options: PlanOptions, share: float, seed: int) -> pd.DataFrame:
     assignment, detectable, notes = assign(family, options, share, seed)
     pilot = pd.DataFrame(
         {"arm": assignment.follows_list.index, "group": np.where(assignment.follows_list, LISTED, USUAL)}
@@ -100,8 +105,8 @@ def evaluate_pilot(
     if report is not None:
         pages.check_target(report)
     notes, words, label = list[Note](), model.family.words, model.family.clock.label
-    family = take_in(model.family, News(log, read_options.pop("roster", None), read_options), notes)[0]
-    found = evaluate(family, read_assignment(pilot, family), closing)
+    family = take_in(model.family, News(log, read_options.pop("roster", None), read_options), notes, WARN)[0]
+    found = evaluate(family, read_assignment(pilot, family.log), closing)
     of_the_test, of_the_rows = say_warnings(found.doubts, words), say_warnings(notes, words)
     result = PilotResult(
         verdict=found.verdict.word,

@@ -3,12 +3,14 @@
 import json
 import os
 import secrets
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from filelock import FileLock
 
 from rmab_gym.checks import Array
 
@@ -16,38 +18,61 @@ PathLike = str | os.PathLike[str]
 
 #: The format of each kind of archive. To change one, raise its number, convert the older files in
 #: `migrations`, and add a file of the new format to tests/saved/.
-FORMAT_VERSIONS = {"agent": 9, "model": 4, "run": 1}
+FORMAT_VERSIONS = {"agent": 9, "model": 4, "programme": 1, "run": 1}
 
 
 @contextmanager
-def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete."""
+def atomic_file(path: PathLike, is_private: bool = False) -> Iterator[BinaryIO]:
+    """Open a file that takes the place of `path` only once it is complete.
+
+    It keeps the owner, group and mode of a file that it replaces. A new one that `is_private` is its owner's alone.
+    """
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise ValueError(f"{path} is not an ordinary file; give the name of a file to write")
-    partial = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.partial")
+    prefix = f".{zlib.crc32(os.fsencode(target.name)):08x}."
+    partial = target.with_name(f"{prefix}{secrets.token_hex(4)}.partial")
+    mode = 0o600 if is_private or target.exists() else 0o666
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("xb") as file:
+        for left_by_a_kill in target.parent.glob(f"{prefix}*.partial"):
+            left_by_a_kill.unlink(missing_ok=True)
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             if target.exists():
-                partial.chmod(target.stat().st_mode)  # a file kept private stays private
+                _keep_access(target.stat(), partial)
             yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
     except OSError as error:
-        cause = f"it cannot be written ({error.strerror or error}); make room, or choose another folder"
+        is_held = isinstance(error, PermissionError) and target.exists()
+        fix = "close it if it is open in Excel or another program" if is_held else "make room"
+        cause = f"it cannot be written ({error.strerror or error}); {fix}, or choose another folder"
         raise OSError(error.errno, cause, str(path)) from None
     finally:
         with suppress(OSError):
             partial.unlink()
 
 
+def _keep_access(before: os.stat_result, file: Path) -> None:
+    """Only an administrator can give a file away, but any member of its group can keep that."""
+    for owner in (-1, before.st_uid) if hasattr(os, "chown") else ():
+        with suppress(PermissionError):
+            os.chown(file, owner, before.st_gid)
+    file.chmod(before.st_mode)
+
+
+def locked(path: PathLike) -> FileLock:
+    """Return a lock under which a file can be read, changed and written back while other commands wait."""
+    target = Path(path).resolve()
+    return FileLock(target.with_name(f".{target.name}.lock"), mode=0o666)
+
+
 def save_archive(path: PathLike, kind: str, facts: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
     """Write an `.npz` of `arrays` and one more entry, `header`, that holds `facts` as JSON."""
     header = {"kind": kind, "format_version": FORMAT_VERSIONS[kind], **facts}
     entries: dict[str, Any] = {"header": np.frombuffer(json.dumps(header, default=_plain).encode(), np.uint8), **arrays}
-    with atomic_file(path) as file:
+    with atomic_file(path, is_private=kind == "model") as file:
         np.savez(file, **entries)
 
 

@@ -9,6 +9,7 @@ from importlib.metadata import version
 from itertools import takewhile
 
 import openpyxl
+import pandas as pd
 import pytest
 from helpers import SAMPLE, SAMPLE_STATES, rmab
 from tables import ARMS, DAYS, ROWS, as_csv, workbook, write
@@ -115,13 +116,14 @@ def test_a_progress_bar_shows_on_a_terminal(monkeypatch):
     assert b"Fitting" in shown
 
 
-def test_a_plan_without_reasons_can_be_excluded_and_replaced(folder):
+def test_any_list_can_be_excluded_and_only_an_untouched_one_replaced(folder):
     header = "rank,arm,last_contact,last_state,expected_reward,reward_low,reward_high,index"
     old = write(folder / "old.csv", f"{header}\n1,SIM-10,2025-08-20,nothing,1,1,1,1\n")
     plan = "plan", folder / "model.npz", "--budget", 60
     assert len(json_of(*plan, "--exclude", old)["contacts"]) == 59
-    assert "Index: " in rmab(*plan, "--out", old).stdout
-    assert old.read_text(encoding="utf-8-sig").startswith(f"{header},reason")
+    assert [rmab(*plan, "--out", path).exit_code for path in (old, folder / "new.csv", folder / "new.csv")] == [1, 0, 0]
+    pd.read_csv(folder / "new.csv").assign(kg=5).to_csv(folder / "new.csv", index=False, encoding="utf-8-sig")
+    assert "would be lost" in rmab(*plan, "--out", folder / "new.csv").stderr
 
 
 def test_ids_stay_text_wherever_a_plan_goes(folder):
@@ -200,7 +202,7 @@ def test_a_plan_points_out_stale_arms_and_stray_dates(tmp_path):
     ("command", "message"),
     [
         ("fit missing.csv", "missing.csv: No such file"),
-        ("fit .", "directory"),
+        ("fit .", "folder"),
         ("fit log.csv", "--states"),
         ("fit model.npz --out other.npz", "workbook"),
         ("fit log.csv --out log.csv", "would be lost"),

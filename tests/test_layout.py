@@ -10,11 +10,12 @@ import rmab_agents
 from rmab_agents.notes.sentences import catalogue
 
 #: The parts of rmab_agents that each part may import. All may import rmab_gym, the notes and the other modules.
-FACE, LOGS = ("model", "backtesting", "piloting"), {"families", "reading", "inference", "planning"}
+FACE, LOGS = ("model", "backtesting", "piloting", "programmes"), {"families", "reading", "inference", "planning"}
 BELOW = {
-    "cli": {"experiments", "present", "reading"},
+    "cli": {"experiments", "model", "present", "reading"},
     "experiments": {"agents", "reading", "inference", "planning"},
-    **{part: {"model", "present", "analysis", *LOGS} for part in FACE},
+    **{part: {*FACE, "programme", "present", "analysis", *LOGS} for part in FACE},
+    "programme": {"analysis", *LOGS},
     "present": {"analysis", *LOGS},
     "analysis": {"agents", *LOGS},
     "families": LOGS,

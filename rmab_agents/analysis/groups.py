@@ -7,6 +7,7 @@ import pandas as pd
 
 from rmab_agents.families.features import typed
 from rmab_agents.reading.contact_log import ContactLog
+from rmab_agents.reading.traits import one_for_each_arm
 from rmab_gym.checks import Array
 
 LEAST_ARMS = 5
@@ -17,7 +18,8 @@ _REST = "all others"
 
 def by_feature(log: ContactLog, most: int | None = None) -> dict[str, pd.Categorical]:
     """For each feature, each arm's group. `most` keeps only the largest."""
-    tables = {name: log.traits[log.traits["feature"] == name] for name in log.options.get("features", [])}
+    traits = one_for_each_arm(log.traits)
+    tables = {name: traits[traits["feature"] == name] for name in log.options.get("features", [])}
     return {
         name: large_enough(of_values(rows.set_index("arm").reindex(log.arms)), most) for name, rows in tables.items()
     }

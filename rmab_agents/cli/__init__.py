@@ -9,6 +9,7 @@ import typer
 from rmab_agents.cli.comparing import bench, compare
 from rmab_agents.cli.logs import backtest, capacity, fit, plan, sample, update
 from rmab_agents.cli.pilots import assign, evaluate
+from rmab_agents.cli.programmes import export, forget, history, init, merge, review, set_, undo
 
 app = typer.Typer(
     help="Whom to contact, when you can reach only some and see a state only on contact.",
@@ -16,8 +17,25 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_show_locals=False,  # they would hold people's records
 )
-for _command in (fit, backtest, plan, update, capacity, sample, compare, bench):
-    app.command()(_command)
+for _command in (
+    init,
+    plan,
+    update,
+    review,
+    set_,
+    history,
+    undo,
+    merge,
+    forget,
+    export,
+    fit,
+    backtest,
+    capacity,
+    sample,
+    compare,
+    bench,
+):
+    app.command(_command.__name__.rstrip("_"))(_command)
 _pilot = typer.Typer(help="Test the list against the usual practice.", no_args_is_help=True)
 for _command in (assign, evaluate):
     _pilot.command()(_command)

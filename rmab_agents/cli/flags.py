@@ -28,7 +28,7 @@ from rmab_agents.options import (
 Command = Callable[..., None]
 Flags = dict[str, inspect.Parameter]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
-ModelFile = Annotated[Path, Argument(help="A file from rmab fit.")]
+ModelFile = Annotated[Path, Argument(metavar="FOLDER_OR_MODEL", help="A programme's folder, or a file from rmab fit.")]
 
 
 def as_flag(name: str, value: Any) -> str:
@@ -78,7 +78,7 @@ REPLAYING = {
 }
 MODELLING = flags_of(FitOptions, "The model")
 LISTING = flags_of(PlanOptions, "The list", LIST)
-LISTING["budget"] = LISTING["budget"].replace(default=inspect.Parameter.empty)
+
 WHO = flags_of(PlanOptions, "Who may be listed", CASELOAD)
 WHEN = flags_of(PlanOptions, "Teams and days", TEAMS)
 
@@ -106,7 +106,7 @@ def asked(flags: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keywords of a plan. A typed `exclude` may be ids or a file's name."""
     from rmab_agents.reading.lists import Typed
 
-    return given(flags) | {"exclude": list(map(Typed, flags["exclude"] or []))}
+    return given({**flags, "exclude": list(map(Typed, flags["exclude"] or []))})
 
 
 def as_typed(keywords: Mapping[str, Any]) -> list[str]:

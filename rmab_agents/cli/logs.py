@@ -2,11 +2,13 @@
 
 import json
 import warnings
+from dataclasses import asdict
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any
 
+import typer
 from typer import Argument, Option
 
 import rmab_agents
@@ -31,33 +33,40 @@ from rmab_agents.cli.flags import (
 from rmab_agents.exports import check_picture
 from rmab_agents.options import FitOptions
 from rmab_agents.present import terminal
+from rmab_agents.storage import locked
 
-Log = Annotated[list[Path], Argument(help="CSV, TSV, Excel or Parquet files with a row for each contact, read as one.")]
+Log = Annotated[list[Path], Argument(help="CSV, TSV, Excel or Parquet logs, or a programme's folder.")]
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip")
-#: The warnings under which an update does not replace the model's own file, and what to do about each.
-_NEEDS_ANOTHER_FILE = {
-    "far_last_date": "A stored date cannot be taken back, so correct it; or if it is right, give --out",
-    **dict.fromkeys(("newer_log_overlaid", "parts_overlaid"), "If the new rows are corrections, give --out"),
-}
+Replace = Annotated[
+    bool, Option("--replace", help="Write over a model that holds rows from updates which these logs lack.")
+]
 
 
 @takes(READING, MODELLING)
 def fit(
     log: Log,
-    out: Annotated[Path, Option(help="The model file. Its picture goes beside it, as a PNG.")] = Path("model.npz"),
+    out: Annotated[Path | None, Option(help="The model file, by default model.npz, with its picture beside.")] = None,
+    replace: Replace = False,
     as_json: Json = False,
     **flags: Any,
 ) -> None:
     """Learn from a contact log how the arms change between contacts."""
     with output.command():
+        from rmab_agents.reading.log import as_log
+
+        if log[0].is_dir():
+            return _fit_programme(log, out, as_json, flags)
+        out = out or Path("model.npz")
         picture = out.with_name(f"{out.stem}{'.fit' * (out.suffix.lower() == '.png')}.png")
         _refuse_overwrite([out, picture], [*log, flags["roster"]], _TABLES)
         check_picture(picture)
-        contacts = rmab_agents.read_log(log, **given(flags, READING))
-        terminal.show_log(contacts, FitOptions.of(given(flags, MODELLING)).words, stderr=as_json)
+        words = FitOptions.of(given(flags, MODELLING)).words
+        contacts = as_log(log, given(flags, READING), unit=words.unit)
+        terminal.show_log(contacts, words, stderr=as_json)
+        _keep_updates(out, contacts, replace)
         with output.progress_bar("Fitting") as progress:
             model = rmab_agents.fit(contacts, progress=progress, **given(flags, MODELLING))
-        model.save(out)
+        _save(model, out, contacts, replace)
         from rmab_agents.present.picture import draw_fit
 
         draw_fit(picture, model.family, contacts)
@@ -75,6 +84,7 @@ def backtest(
     split: Annotated[str | None, Option(help="The first date to judge on. The default is the log's middle.")] = None,
     out: Annotated[Path | None, Option(help="Save the model fitted before the split.")] = None,
     report: Annotated[Path | None, Option(help="Write a one-page report, as in report.html.")] = None,
+    replace: Replace = False,
     as_json: Json = False,
     **flags: Any,
 ) -> None:
@@ -86,21 +96,26 @@ def backtest(
 
         from rmab_agents.reading.log import as_log
 
-        audit = flags["audit"]
-        words = FitOptions.of(given(flags, MODELLING)).words
-        contacts = as_log(log, given(flags, READING), as_list(audit or ()))
-        try:
-            with output.progress_bar("Backtesting") as progress:
-                result = rmab_agents.backtest(
-                    contacts, split, audit=audit or (), report=report, progress=progress, **given(flags, MODELLING)
-                )
-        except ValueError:
-            terminal.show_log(contacts, words, stderr=True)  # how the log was read is often the cause
-            raise
+        audit, asks = flags["audit"], given(flags, MODELLING)
+        with output.progress_bar("Backtesting") as progress:
+            if log[0].is_dir():
+                programme = _programme(log, progress)
+                result = programme.backtest(split, report=report, **given(flags))
+                contacts, words = programme.log, result.model.words
+            else:
+                words = FitOptions.of(asks).words
+                contacts = as_log(log, given(flags, READING), as_list(audit or ()), words.unit)
+                try:
+                    result = rmab_agents.backtest(
+                        contacts, split, audit=audit or (), report=report, progress=progress, **asks
+                    )
+                except ValueError:
+                    terminal.show_log(contacts, words, stderr=True)  # how the log was read is often the cause
+                    raise
         if as_json:
             terminal.show_log(contacts, words, stderr=True)
         if out:
-            result.model.save(out)
+            _save(result.model, out, contacts, replace)
         saved = " ".join(f"Saved the {what} to {path}." for what, path in (("model", out), ("report", report)) if path)
         output.report(
             result.to_dict(),
@@ -128,11 +143,15 @@ def plan(
 
         sources = [model, *(flags["log"] or []), flags["roster"], flags["pilot"], *map(Path, flags["exclude"] or [])]
         _refuse_overwrite([out], sources)
-        if out:
-            sheets.check_target(out)
-        contacts = rmab_agents.Model.load(model).plan(**asked(flags))
-        if out:
-            sheets.write(out, contacts, flags["by"])
+        with output.opened(model) as source:
+            if model.is_dir():
+                contacts = source.plan(out=out, **asked(flags))
+            elif flags["budget"] is None:
+                raise typer.BadParameter("a model's file needs it", param_hint="--budget")
+            else:
+                contacts = source.plan(**asked(flags))
+                if out:
+                    sheets.write(out, contacts, flags["by"], as_list(flags["keep"] or ()))
         facts = contacts.attrs | {"contacts": contacts.to_dict("records")}
         output.report(facts, as_json, terminal.show_plan, f"Saved the list to {out}." if out else None)
         terminal.show_warnings(facts["warnings"], stderr=True)
@@ -143,22 +162,34 @@ def update(
     model: ModelFile,
     log: Annotated[list[Path], Argument(help="Filled-in forms or newer logs. A later one corrects an earlier one.")],
     out: Annotated[Path | None, Option(help="The file to write. The default is the model's own.")] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Show the receipt, and store nothing.")] = False,
     as_json: Json = False,
     **flags: Any,
 ) -> None:
-    """Store new rows in a model, so that every later plan knows them."""
+    """Store new rows, so that every later plan knows them."""
     with output.command(), warnings.catch_warnings(action="ignore", category=UserWarning):  # they are printed
+        from rmab_agents.reading.receipts import receipt_in
+
         _refuse_overwrite([out], [*log, flags["roster"]], _TABLES)
-        before = rmab_agents.Model.load(model)
-        after = before.update(log, **given(flags, READING))
-        for doubt in after.log.warnings if out is None else []:
-            if doubt.note.code in _NEEDS_ANOTHER_FILE:
-                raise ValueError(f"{doubt} {_NEEDS_ANOTHER_FILE[doubt.note.code]}")
-        after.save(out or model)
-        n_new, last = len(after.log.visits.arm) - len(before.log.visits.arm), after.clock.label(after.last_period)
-        facts = {"n_new_rows": n_new, "last_date": last, "notes": after.log.notes, "warnings": after.log.warnings}
-        saved = f"Stored {n_new:,} new row(s) in {out or model}, which now runs to {last}."
-        output.report(facts, as_json, terminal.show_notes, saved)
+        if model.is_dir():
+            if out:
+                raise ValueError("a programme stores its own records; leave out --out")
+            return output.report_change(
+                rmab_agents.Programme(model).update(log, dry_run=dry_run, **given(flags)), as_json
+            )
+        model.stat()  # so that a missing model leaves no lock behind
+        with locked(model):
+            before = rmab_agents.Model.load(model)
+            after = before.update(log, **given(flags, READING))
+            if not dry_run:
+                after.save(out or model)
+        receipt, last = receipt_in(after.log.noted), after.clock.label(after.last_period)
+        facts = {"n_new_rows": receipt.added, "last_date": last, "receipt": asdict(receipt)}
+        facts |= {"notes": after.log.notes, "warnings": after.log.warnings}
+        saved = f"Stored {receipt.added:,} new row(s) in {out or model}, which now runs to {last}."
+        output.report(
+            facts, as_json, terminal.show_notes, "This was a dry run, so nothing was stored." if dry_run else saved
+        )
         terminal.show_warnings(after.log.warnings, stderr=True)
 
 
@@ -178,7 +209,8 @@ def capacity(
         from rmab_agents.present.picture import draw_capacity
 
         check_picture(out)
-        table = rmab_agents.Model.load(model).capacity(budgets, seed=seed, **asked(flags))
+        with output.opened(model) as source:
+            table = source.capacity(budgets, seed=seed, **asked(flags))
         draw_capacity(out, table)
         facts = table.attrs | {"budgets": json.loads(table.to_json(orient="records"))}
         output.report(facts, as_json, terminal.show_capacity, f"Saved the picture to {out}.")
@@ -204,6 +236,39 @@ def sample(
         with atomic_file(out) as file:
             file.write(data)
         terminal.say(f"Wrote a simulated log to {out}. Try: rmab fit {quoted(out)} {flags}")
+
+
+def _programme(log: list[Path], progress: Any) -> Any:
+    if len(log) > 1:
+        raise ValueError("a programme is fitted to its own records; store other files with rmab update first")
+    return rmab_agents.Programme(log[0], progress)
+
+
+def _fit_programme(log: list[Path], out: Path | None, as_json: bool, flags: dict[str, Any]) -> None:
+    _refuse_overwrite([out], [], _TABLES)
+    with output.progress_bar("Fitting") as progress:
+        model = _programme(log, progress).fit(**given(flags))
+    if out:
+        _save(model, out, model.log, replace=False)
+    folder = quoted(log[0])
+    facts = model.to_dict() | {
+        "next": [f"rmab backtest {folder} --report report.html", f"rmab plan {folder} --out week.xlsx"]
+    }
+    output.report(facts, as_json, terminal.show_fit, f"Saved a copy of the model to {out}." if out else None)
+
+
+def _save(model: Any, out: Path, log: Any, replace: bool) -> None:
+    out.parent.mkdir(parents=True, exist_ok=True)
+    with locked(out):
+        _keep_updates(out, log, replace)  # an update may have come during the fit
+        model.save(out)
+
+
+def _keep_updates(out: Path, log: Any, replace: bool) -> None:
+    from rmab_agents.model import refuse_to_lose_updates
+
+    if not replace:
+        refuse_to_lose_updates(out, log)
 
 
 def _refuse_overwrite(outputs: list[Path | None], inputs: list[Path | None], protected: tuple[str, ...] = ()) -> None:

@@ -34,8 +34,12 @@ def assign(
             )
         if out.suffix.lower() not in (".csv", ".xlsx"):
             raise UserError("out_is_no_table", path=str(out))
-        pilot = rmab_agents.assign_pilot(rmab_agents.Model.load(model), share, by, seed, **asked(flags))
-        write_table(out, list(pilot.columns), pilot.itertuples(index=False))
+        with output.opened(model) as source:
+            if model.is_dir():
+                pilot = source.assign_pilot(share, by, seed, out=out, **asked(flags))
+            else:
+                pilot = rmab_agents.assign_pilot(source, share, by, seed, **asked(flags))
+                write_table(out, list(pilot.columns), pilot.itertuples(index=False))
         facts = pilot.attrs | {"arms": pilot.to_dict("records")}
         output.report(facts, as_json, terminal.show_notes, f"Saved the assignment to {out}. Keep it as it is.")
         terminal.show_warnings(facts["warnings"], stderr=True)
@@ -45,7 +49,7 @@ def assign(
 def evaluate(
     model: ModelFile,
     log: Annotated[list[Path] | None, Argument(help="The rows of both groups, unless the model holds them.")] = None,
-    pilot: Annotated[Path, Option(help="The file from rmab pilot assign.")] = Path("pilot.csv"),
+    pilot: Annotated[Path | None, Option(help="The assignment: by default the programme's, or pilot.csv.")] = None,
     closing: Annotated[str | None, Option(help="The first day of the closing round. By default it is found.")] = None,
     report: Annotated[Path | None, Option(help="Write a one-page report, as in pilot.html.")] = None,
     as_json: Json = False,
@@ -53,8 +57,12 @@ def evaluate(
 ) -> None:
     """Say whether the arms that followed the list did better than the others."""
     with output.command():
-        given_to = rmab_agents.Model.load(model), log or None, pilot
-        result = rmab_agents.evaluate_pilot(*given_to, closing=closing, report=report, **given(flags, READING))
+        keywords = {"closing": closing, "report": report, **given(flags, READING)}
+        with output.opened(model) as source:
+            if model.is_dir():
+                result = source.evaluate_pilot(log or None, pilot, **keywords)
+            else:
+                result = rmab_agents.evaluate_pilot(source, log or None, pilot or Path("pilot.csv"), **keywords)
         output.report(
             result.to_dict(), as_json, terminal.show_pilot, f"Saved the report to {report}." if report else None
         )

@@ -1,7 +1,7 @@
 """What every family of arms holds once it is fitted to a log, and what it must be able to do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -23,6 +23,7 @@ from rmab_agents.options import FitOptions
 from rmab_agents.planning.estimates import Estimate
 from rmab_agents.reading.contact_log import ContactLog, Transitions
 from rmab_agents.reading.entries import Entries
+from rmab_agents.reading.receipts import ACCEPT, laid_over
 from rmab_agents.reading.states import UNLABELED
 from rmab_agents.reading.times import Clock
 from rmab_gym.checks import Array
@@ -80,10 +81,6 @@ class Family(ABC):
     @abstractmethod
     def worth(self, rows: Entries | Transitions) -> Array:
         """Return the worth of what each of `rows` found."""
-
-    @abstractmethod
-    def results(self, rows: Entries) -> Array:
-        """Return what each of the sightings `rows` found, as a log would hold it."""
 
     @abstractmethod
     def outlook(self, period: int) -> Outlook:
@@ -205,26 +202,40 @@ class Family(ABC):
     def usual_gap(self) -> int:
         return int(np.median(self.gaps)) if len(self.gaps) else self.n_arms // self.budget
 
-    def updated(self, newer: ContactLog, notes: list[Note]) -> Self:
-        """Add the rows, arms and features of `newer`, and keep the population. A row that is here counts once."""
-        newer = newer.among(self.arms, notes)
-        known = pd.Index(newer.arms).get_indexer(self.arms)
+    def updated(
+        self,
+        newer: Sequence[ContactLog],
+        notes: list[Note],
+        overlap: str | None = "add",
+        on_doubt: str = ACCEPT,
+        on_roster: Collection[str] = (),
+    ) -> Self:
+        """Lay `newer` logs over the rows that are here, as `laid_over` does, and keep the population."""
+        if self.is_summarised:
+            newer = [self._not_yet_counted(one.among(self.arms, notes)) for one in newer]
+        return self.holding(laid_over(self.log, newer, notes, overlap, on_doubt, on_roster))
+
+    def holding(self, log: ContactLog) -> Self:
+        """Return the same population with the rows of `log`, which has all of these arms."""
+        known = pd.Index(log.arms).get_indexer(self.arms)
 
         def for_all(values: Array, default: float = 0) -> Array:
-            every = np.full((len(newer.arms), *values.shape[1:]), default, values.dtype)
+            every = np.full((len(log.arms), *values.shape[1:]), default, values.dtype)
             every[known] = values
             return every
 
-        if self.is_summarised:
-            first, visits = self.log.during(stop=self.fitted_to + 1).last_sightings(), newer.visits
-            counted_to = for_all(np.where(first[0] == UNLABELED, -np.inf, first[1]), -np.inf)[visits.arm]
-            is_failure = (visits.state == UNLABELED) & ~visits.closed
-            is_new_attempt = (visits.period > self.fitted_to) | ~np.isin(visits.arm, known)
-            newer = newer.keeping(np.where(is_failure, is_new_attempt, visits.period >= counted_to))
-        log = self.log.followed_by(newer, notes)
         return replace(
             self._for_more_arms(for_all),
             log=log,
             attempts=log.attempts() + for_all(self.attempts - self.log.attempts()),
-            last_period=int(log.period.max(initial=self.last_period)),
+            last_period=int(log.period.max(initial=self.fitted_to)),
         )
+
+    def _not_yet_counted(self, newer: ContactLog) -> ContactLog:
+        """Leave out the rows that a summarised arm's particles already stand for."""
+        (state, period), visits = self.log.during(stop=self.fitted_to + 1).last_sightings(), newer.visits
+        number = pd.Index(self.arms).get_indexer(newer.arms)[visits.arm]
+        counted_to = np.where((number < 0) | (state[number] == UNLABELED), -np.inf, period[number])
+        is_failure = (visits.state == UNLABELED) & ~visits.closed
+        is_new_attempt = (visits.period > self.fitted_to) | (number < 0)
+        return newer.keeping(np.where(is_failure, is_new_attempt, visits.period >= counted_to))

@@ -5,11 +5,16 @@ import pandas as pd
 from rmab_agents.inference.model.features import Encoding
 from rmab_agents.notes import Note, info
 from rmab_agents.reading.contact_log import ContactLog
+from rmab_agents.reading.traits import one_for_each_arm
 
 
 def feature_table(log: ContactLog, encoding: Encoding | None = None) -> pd.DataFrame:
-    """Return a row for each arm and a column of floats or labels for each feature, as in `encoding` if given."""
-    columns, by_feature = {}, dict(iter(log.traits.groupby("feature")))
+    """Return a row for each arm and a column of floats or labels for each feature.
+
+    With a fit's `encoding` they are each arm's latest values. A fit itself takes the first, since a later one could
+    give the future away.
+    """
+    columns, by_feature = {}, dict(iter(one_for_each_arm(log.traits, latest=encoding is not None).groupby("feature")))
     for name in log.options.get("features", []):
         values = by_feature.get(name, log.traits[:0]).set_index("arm")
         columns[name] = typed(values, None if encoding is None else name in encoding.numbers).reindex(log.arms)
@@ -33,7 +38,8 @@ def _holds_numbers(values: pd.DataFrame) -> bool:
 def unusable_values(log: ContactLog, encoding: Encoding) -> list[Note]:
     """Note the values that `encoding` takes as blanks, for each feature that has any."""
     table, notes = feature_table(log, encoding), []
-    for name, given in log.traits[log.traits["feature"].isin(table.columns)].groupby("feature"):
+    traits = one_for_each_arm(log.traits)
+    for name, given in traits[traits["feature"].isin(table.columns)].groupby("feature"):
         values = table[name][given["arm"]]
         is_lost = (
             values.isna() if name in encoding.numbers else ~values.isin(encoding.labels.get(name, []))

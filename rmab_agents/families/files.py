@@ -29,7 +29,8 @@ _FACTS = (
     "is_summarised",
     "randomised",
 )
-_ROW_TYPES = dict(zip(Entries._fields, (np.int32, float, np.int64, np.int8, bool, bool, float), strict=True))
+#: The fields of a row that are saved in less room than they take in memory.
+_NARROW = {"arm": np.int32, "state": np.int8}
 
 
 def save(family: Family, path: storage.PathLike) -> None:
@@ -38,7 +39,9 @@ def save(family: Family, path: storage.PathLike) -> None:
     facts |= {"clock": asdict(log.clock), "encoding": asdict(family.encoding), "words": family.words._asdict()}
     facts["warnings"] = [note.to_json() for note in family.doubts]
     facts["traits"] = {name: log.traits[name].tolist() for name in ("arm", "feature", "text")}
-    arrays |= {f"row_{name}": getattr(log.visits, name).astype(kind) for name, kind in _ROW_TYPES.items()}
+    arrays |= {
+        f"row_{name}": values.astype(_NARROW.get(name, values.dtype)) for name, values in log.visits._asdict().items()
+    }
     arrays |= {f"trait_{name}": log.traits[name].to_numpy(float) for name in ("number", "since")}
     storage.save_archive(path, "model", facts, arrays | {"attempts": family.attempts})
 
@@ -56,8 +59,8 @@ def load(path: storage.PathLike) -> Family:
 
 def _log(facts: dict[str, Any], arrays: dict[str, Array]) -> ContactLog:
     shape = arrays["row_arm"].shape[:1]
-    rows = Entries(*(storage.entry(arrays, f"row_{name}", shape).astype(kind) for name, kind in _ROW_TYPES.items()))
-    arm, state = rows.arm.astype(np.int64), rows.state.astype(np.int64)
+    rows = Entries.of(shape[0], **{name: storage.entry(arrays, f"row_{name}", shape) for name in Entries._fields})
+    arm, state = rows.arm, rows.state
     if not (
         np.isin(arm, range(len(facts["arms"]))).all() and np.isin(state, range(-1, len(facts["states"]) or 1)).all()
     ):
@@ -67,5 +70,5 @@ def _log(facts: dict[str, Any], arrays: dict[str, Array]) -> ContactLog:
         raise storage.DamagedArray("the features do not line up")
     traits = pd.DataFrame(fields) if len(fields["arm"]) else no_traits()
     clock = Clock(facts["clock"]["uses_dates"], facts["clock"]["period"])
-    visits = rows._replace(arm=arm, state=state).merged(rows.time)
+    visits = rows.in_order()
     return ContactLog(facts["arms"], facts["states"], visits, traits, clock, facts["read_options"])

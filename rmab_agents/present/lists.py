@@ -16,6 +16,8 @@ from rmab_agents.families.base import Family
 from rmab_agents.notes import Note, UserError, Words, say_all, say_warnings, spelled
 from rmab_agents.notes.words import counted
 from rmab_agents.reading import forms
+from rmab_agents.reading.contact_log import NO_ANSWER
+from rmab_agents.reading.refs import make_ref
 
 _FIGURES = ("expected_reward", "reward_low", "reward_high", "index")
 #: A reason speaks of failures once they leave less than this share of the usual chance.
@@ -32,7 +34,7 @@ def contact_table(plan: Plan) -> pd.DataFrame:
         facts["audit"] = audit_facts(plan.audits)
     if plan.options.form:
         closed = as_list(family.read_options.get("closed", ()))
-        facts["choices"] = list(dict.fromkeys([*family.states, forms.NO_ANSWER, *closed]))
+        facts["choices"] = list(dict.fromkeys([*family.states, NO_ANSWER, *closed]))
         facts["takes_numbers"] = family.read_options.get("states") is None
     table = _rows(plan)
     table.attrs = facts | said(plan.notes, family.words)
@@ -71,7 +73,12 @@ def _rows(plan: Plan) -> pd.DataFrame:
         "last_state": [_result(result, family.words) for result in listed["last_result"]],
         **{name: listed[name].to_numpy() for name in _FIGURES},
         "reason": _reasons(family, listed, rule),
-    } | ({forms.RESULT: ""} if options.form else {})
+    }
+    if options.form:
+        team = pd.factorize(listed["team"], sort=True)[0]
+        contacts = zip(listed.index, listed["period"], team, strict=True)
+        references = [make_ref(arm, period, (plan.start, plan.end), number) for arm, period, number in contacts]
+        last |= {forms.RESULT: "", forms.STAFF_NOTE: "", forms.REF: references}
     carried = {name: texts.reindex(listed.index, fill_value="").to_numpy() for name, texts in plan.carried.items()}
     teams = dict.fromkeys(options.columns("by"), listed["team"].to_numpy())
     if taken := [name for name in teams | carried if name in first | last]:
@@ -88,7 +95,10 @@ def _totals(family: Family, listed: pd.DataFrame) -> dict[str, Any]:
     parts = listed.assign(n_contacts=1, expected_reached=listed["chance"], expected_total=expected_finds(listed))
     totals = parts.groupby(["period", "team"])[["n_contacts", "expected_reached", "expected_total"]].sum().reset_index()
     totals.insert(0, "date", totals.pop("period").map(family.clock.label))
-    overall = {name: float(totals[name].sum()) for name in ("expected_reached", "expected_total")}
+    totals["expected_total"] = totals["expected_total"].where(
+        np.full(len(totals), listed["expected_reward"].notna().any())
+    )
+    overall = {name: float(totals[name].sum(min_count=1)) for name in ("expected_reached", "expected_total")}
     return overall | {"totals": totals.to_dict("records")}
 
 
@@ -106,7 +116,18 @@ def _reasons(family: Family, listed: pd.DataFrame, rule: str) -> list[str]:
             parts.append(
                 f"no answer to {counted(row.n_failed, 'failed attempt')}, so the chance to reach is {row.chance:.0%}"
             )
-        texts.append("; ".join([*parts, rule if row.is_forced else _why(family, index, ratio)]))
+        texts.append(
+            "; ".join(
+                [
+                    *parts,
+                    rule
+                    if row.is_forced
+                    else "going round everyone"
+                    if np.isnan(row.expected_reward)
+                    else _why(family, index, ratio),
+                ]
+            )
+        )
     return texts
 
 

@@ -1,5 +1,6 @@
 """Results as tables for a terminal. Users' text is never read as markup or as control codes."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,6 +9,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from rmab_agents.cells import tidy
 from rmab_agents.notes import Level, Words, say_all, spelled
 
 if TYPE_CHECKING:
@@ -116,7 +118,9 @@ def show_plan(plan: dict[str, Any]) -> None:
         [
             *(str(row[key]) for key in own),
             *(row[key] or "never seen" for key in ("last_contact", "last_state")),
-            f"{row['expected_reward']:.2f} ({row['reward_low']:.2f} to {row['reward_high']:.2f})",
+            ""
+            if math.isnan(row["expected_reward"])
+            else "{expected_reward:.2f} ({reward_low:.2f} to {reward_high:.2f})".format(**row),
             f"{row['index']:.2f}",
             row["reason"],
         ]
@@ -154,7 +158,7 @@ def show_plan(plan: dict[str, Any]) -> None:
 
 def _show_totals(plan: dict[str, Any]) -> None:
     """Under "maintain", what is found is not what is gained."""
-    collects, amount = plan["objective"] == "collect", _words(plan).amount
+    collects, amount = plan["objective"] == "collect" and not math.isnan(plan["expected_total"]), _words(plan).amount
     if len(plan["totals"]) > 1:
         header = ["date", "team", "contacts", "expected to reach", *["expected total"] * collects]
         rows = [
@@ -312,3 +316,40 @@ def console(stderr: bool) -> Console:
 
 def _harmless(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "\ufffd", text)
+
+
+def show_programme(facts: dict[str, Any]) -> None:
+    show_rows("Settings", [{"setting": name, "value": value} for name, value in facts["settings"].items()])
+    absent = [f"{arm} until {date}" for arm, date in facts["absent"].items()]
+    stored = {
+        "On the roster": facts["n_on_roster"],
+        "Excluded": ", ".join(facts["excluded"]),
+        "Absent": ", ".join(absent),
+    }
+    for name, value in (stored | {"A pilot runs from": facts["pilot_start"]}).items():
+        if value:
+            say(f"{name}: {value}")
+    show_notes(facts)
+    show_warnings((warning.removeprefix("Warning: ") for warning in facts["warnings"]), stderr=True)
+
+
+def show_questions(facts: dict[str, Any]) -> None:
+    show_notes(facts)
+    show_rows("Held for review", [{name: row[name] for name in row if name != "code"} for row in facts["questions"]])
+
+
+def show_rows(title: str, rows: list[dict[str, Any]]) -> None:
+    def text(value: Any) -> str:
+        if isinstance(value, dict | list):
+            return ", ".join(
+                map(text, value if isinstance(value, list) else (f"{old}={new}" for old, new in value.items()))
+            )
+        return ("yes" if value else "no") if isinstance(value, bool) else tidy(value)
+
+    if rows:
+        table(
+            title,
+            [name.replace("_", " ") for name in rows[0]],
+            [list(map(text, row.values())) for row in rows],
+            ends_in_words=True,
+        )

@@ -1,6 +1,7 @@
 """A contact log as arrays."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,13 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rmab_agents.notes import Note, Sentence, UserError, Words, info, say_all, say_warnings, warning
+from rmab_agents.notes import Note, Sentence, Words, say_all, say_warnings
+from rmab_agents.reading import refs
 from rmab_agents.reading.entries import Entries
 from rmab_agents.reading.ids import as_known
 from rmab_agents.reading.states import UNLABELED, label_key
 from rmab_agents.reading.times import Clock
 from rmab_agents.reading.traits import no_traits
 from rmab_gym.checks import Array
+
+NO_ANSWER, CLOSED = "no answer", "closed"
 
 
 class Transitions(NamedTuple):
@@ -38,12 +42,15 @@ class ContactLog:
 
     Attributes:
         arms, states: the ids, sorted, and the labels that `arm` and `state` number.
-        visits: an entry for each arm and time. So a correction can be told from a second visit in the period.
+        visits: the rows themselves, by arm and time.
         traits: the features' values, as `traits.no_traits` describes.
         options: the keywords with which `read_log` reads a later export of the same log.
         rows: how many rows there were, and of those how many were used, merged, unlabeled and skipped.
         noted: what the reader chose or skipped. `notes` has it as sentences, in the user's `words`.
         details: like `traits`, of columns that only a plan or an audit may see.
+        blanks: the rows of a form that have a reference and no result.
+        unread: labels that the reader was asked to keep though it does not know them. Their rows have the states
+            −2, −3 and so on.
     """
 
     arms: list[str]
@@ -55,6 +62,8 @@ class ContactLog:
     rows: dict[str, int] = field(default_factory=dict)
     noted: list[Note] = field(default_factory=list)
     details: pd.DataFrame = field(default_factory=no_traits)
+    blanks: Entries = field(default_factory=lambda: Entries.of(0))
+    unread: Sequence[str] = ()
     words: Words = Words()  # noqa: RUF009
 
     def __repr__(self) -> str:
@@ -103,6 +112,28 @@ class ContactLog:
         last = self.visits.last(self.visits.closed | (self.visits.state != UNLABELED))
         return np.bincount(last.arm, last.closed, len(self.arms)) > 0
 
+    @property
+    def forms_end(self) -> float:
+        """The last period of any form that has come back, whether or not it was filled in."""
+        listed = self.visits.ref > 0
+        return max(refs.windows(self.visits.ref[listed], self.visits.period[listed])[1].tolist(), default=-np.inf)
+
+    def results(self, rows: Entries) -> Array:
+        """Return what each of `rows` found as staff would write it: an amount, a state, or why there is neither."""
+        found = np.array(self.states, object)[rows.state] if self.states else rows.amount.astype(object)
+        closing = next(iter(self.options.get("closed") or ()), CLOSED)
+        return np.where(rows.state != UNLABELED, found, np.where(rows.closed, closing, NO_ANSWER).astype(object))
+
+    def table(self) -> pd.DataFrame:
+        """Return the `arm`, `date`, `result` and `source` of each row."""
+        rows = self.visits
+        columns = {
+            "arm": np.array(self.arms, object)[rows.arm],
+            "date": self.clock.dates(rows.time),
+            "result": self.results(rows),
+        }
+        return pd.DataFrame(columns | {"source": np.array(["log", "form", "update", "form"], object)[rows.source]})
+
     def closing_on(self, labels: Sequence[str]) -> "ContactLog":
         """Return the log with `labels` as those that end a case, in the rows that are here too."""
         keys = set(map(label_key, labels))
@@ -117,51 +148,30 @@ class ContactLog:
         kept = self.keeping((self.visits.period >= start) & (self.visits.period < stop))
         return replace(kept, traits=self.traits[self.traits["since"] < stop])
 
+    def of_arms(self, is_kept: Array) -> "ContactLog":
+        """Return the log with only the marked arms."""
+        arms, numbers = list(itertools.compress(self.arms, is_kept)), np.cumsum(is_kept) - 1
+        visits, blanks = (
+            rows._replace(arm=numbers[rows.arm]).take(is_kept[rows.arm]) for rows in (self.visits, self.blanks)
+        )
+        traits, details = (table[table["arm"].isin(arms)] for table in (self.traits, self.details))
+        return replace(self, arms=arms, visits=visits, blanks=blanks, traits=traits, details=details)
+
     def without_idle_arms(self) -> "ContactLog":
         """Return the log without the arms that have no entry."""
-        kept, arm = np.unique(self.visits.arm, return_inverse=True)
-        arms = [self.arms[number] for number in kept]
-        traits = self.traits[self.traits["arm"].isin(arms)]
-        return replace(self, arms=arms, visits=self.visits._replace(arm=arm), traits=traits)
+        return replace(self.of_arms(np.isin(np.arange(len(self.arms)), self.visits.arm)), details=no_traits())
+
+    def renamed(self, ids: Sequence[str], others: Collection[str] = ()) -> "ContactLog":
+        """Return the log with `ids` in place of its own, of which some may now be one, and with the `others` too."""
+        arms, spelling = sorted({*others, *ids}), dict(zip(self.arms, ids, strict=True))
+        numbers = pd.Index(arms, dtype=object).get_indexer(ids)
+        visits, blanks = (rows._replace(arm=numbers[rows.arm]) for rows in (self.visits, self.blanks))
+        traits, details = (table.assign(arm=table["arm"].map(spelling)) for table in (self.traits, self.details))
+        return replace(self, arms=arms, visits=visits, blanks=blanks, traits=traits, details=details)
 
     def among(self, known: list[str], notes: list[Note]) -> "ContactLog":
         """Return the log with the `known` arms too, and its own ids in their spelling."""
-        ids = as_known(self.arms, known, notes)
-        arms, spelling = sorted({*known, *ids}), dict(zip(self.arms, ids, strict=True))
-        visits = self.visits._replace(arm=pd.Index(arms).get_indexer(ids)[self.visits.arm])
-        traits, details = (table.assign(arm=table["arm"].map(spelling)) for table in (self.traits, self.details))
-        return replace(self, arms=arms, visits=visits, traits=traits, details=details)
-
-    def followed_by(self, newer: "ContactLog", notes: list[Note]) -> "ContactLog":
-        """Add the rows, arms and features of `newer`. Its rows replace those of the same arm and time."""
-        if (newer.states, newer.clock) != (self.states, self.clock):
-            raise UserError("newer_log_differs")
-        newer = newer.among(self.arms, notes)
-        known = self.visits._replace(arm=pd.Index(newer.arms).get_indexer(self.arms)[self.visits.arm])
-        both = Entries.joined([known, newer.visits])
-        visits = both.corrected(np.repeat([0, 1], [len(known.arm), len(newer.visits.arm)]))
-        # A roster speaks for today. Otherwise an arm's first value stands.
-        traits = pd.concat([newer.traits, self.traits]).sort_values("since", kind="stable")
-        traits = traits.drop_duplicates(["arm", "feature"])
-        joined = replace(self, arms=newer.arms, visits=visits.merged(visits.time), traits=traits)
-        notes += joined._corrections(known)
-        goes_back = not self.clock.uses_dates and newer.visits.time.min(initial=np.inf) <= np.median(known.time)
-        if goes_back and newer.visits.lie_over(known):
-            notes.append(warning("newer_log_overlaid"))
-        return joined
-
-    def _corrections(self, known: Entries) -> list[Note]:
-        """Return a note on the `known` visits that now say something else."""
-        both = Entries.joined([known, self.visits])
-        before, now = np.split(both.keys(both.time), [len(known.arm)])
-        same = self.visits.take(np.searchsorted(now, before))
-        changed = np.flatnonzero(
-            (same.state != known.state) | (same.closed != known.closed) | (same.amount != known.amount)
-        )
-        if not len(changed):
-            return []
-        arm, when = self.arms[known.arm[changed[0]]], self.clock.label(known.period[changed[0]])
-        return [info("visits_corrected", n=len(changed), arm=arm, date=when)]
+        return self.renamed(as_known(self.arms, known, notes), known)
 
     def transitions(self) -> Transitions:
         seen = self.seen
@@ -172,7 +182,10 @@ class ContactLog:
 
     def last_sightings(self) -> tuple[Array, Array]:
         """Return each arm's last state and its period. An arm never seen has −1, and the period of its first row."""
-        state, period = np.full(len(self.arms), UNLABELED), np.full(len(self.arms), self.period.max())
+        state, period = (
+            np.full(len(self.arms), UNLABELED),
+            np.full(len(self.arms), self.period.max() if len(self.period) else 0),
+        )
         np.minimum.at(period, self.arm, self.period)
         last = self.entries.last(self.state != UNLABELED)
         state[last.arm], period[last.arm] = last.state, last.period

@@ -1,13 +1,16 @@
 """The rows of a log as arrays, and how several rows of one arm become one."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rmab_agents.reading.states import MAX_STATES, UNLABELED
 from rmab_gym.checks import Array
 
+#: The bits of a row's source: it was on a form, and it came in by an update.
+FORM, UPDATE = 1, 2
+_TYPES = (np.int64, float, np.int64, np.int64, bool, bool, float, np.int32, np.int64, np.int8)
 _FEW = 4  # rows, which may be corrections
 
 
@@ -21,6 +24,20 @@ class Entries(NamedTuple):
     contacted: Array  # False where the state was seen without a contact, or the row only closes the case
     closed: Array  # whether the row ends the case
     amount: Array  # what was collected, in a log of amounts. There, every contact that did not fail has state 0
+
+    moment: Array  # the time of day in seconds, or 0 for none
+    ref: Array  # the number of a form's row, as `refs` reads it, or 0
+    source: Array
+
+    @classmethod
+    def of(cls, n_rows: int, **fields: Any) -> "Entries":
+        """Make rows whose other fields are 0."""
+        return cls(
+            *(
+                np.broadcast_to(fields.get(name, 0), n_rows).astype(kind)
+                for name, kind in zip(cls._fields, _TYPES, strict=True)
+            )
+        )
 
     @classmethod
     def joined(cls, parts: Iterable["Entries"]) -> "Entries":
@@ -50,12 +67,12 @@ class Entries(NamedTuple):
             amount=np.bincount(entry, rows.amount),
         )
 
-    def corrected(self, source: Array) -> "Entries":
-        """Less the rows whose arm and time come again in a later `source`, `[entries]`."""
-        keys, visit = np.unique(self.keys(self.time), return_inverse=True)
-        latest = np.zeros(len(keys), source.dtype)
-        np.maximum.at(latest, visit, source)
-        return self.take(source == latest[visit])
+    def order(self) -> Array:
+        """Return the rows' order by arm and time. Within a day, a row that closes the case comes last."""
+        return np.argsort((2 * self.keys(self.time) + self.closed) * 86_400 + self.moment, kind="stable")
+
+    def in_order(self) -> "Entries":
+        return self.take(self.order())
 
     def lie_over(self, earlier: "Entries") -> bool:
         """Whether the two see the same arms through the same times and disagree, as two years of numbered weeks do."""

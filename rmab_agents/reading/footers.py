@@ -47,7 +47,7 @@ def without_footers(table: Table, ids: Column, times: Column, states: Column) ->
     def is_footer(row: int) -> bool:
         name, time, state, first = (column.values[column.codes[row]] for column in (ids, times, states, labels[-1]))
         is_lone = n_rows[ids.codes[row]] == 1 or not name
-        if is_lone and is_small_print(name or first):
+        if is_lone and is_small_print(name or first) and not (name.endswith(":") and state and _is_time(time)):
             return True
         is_prose = not re.fullmatch(r"[\d\W]*\d[\d\W]*", time) and not _is_time(time)
         return is_lone and is_prose and (not state or not (name or time))

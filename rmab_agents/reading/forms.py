@@ -1,5 +1,6 @@
 """A plan that was written as a form, and that staff have filled in."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,39 +8,101 @@ from typing import Any
 import numpy as np
 
 from rmab_agents.cells import as_list
-from rmab_agents.notes import info
+from rmab_agents.notes import UserError, info
 from rmab_agents.options import ReadOptions, as_relabelling
+from rmab_agents.reading import refs
+from rmab_agents.reading.contact_log import NO_ANSWER
+from rmab_agents.reading.dates import day_of, without_time
 from rmab_agents.reading.ids import unguarded
+from rmab_agents.reading.numbers import read_numbers
 from rmab_agents.reading.states import label_key
-from rmab_agents.reading.table import Coded, Table
+from rmab_agents.reading.table import Coded, Table, combine
+from rmab_agents.reading.times import Clock
+from rmab_gym.checks import Array
 
-RESULT, NO_ANSWER = "result", "no answer"
-#: A form has all the first columns and some of the second, wherever staff have moved them.
+RESULT, REF, STAFF_NOTE = "result", "form_ref", "staff_note"
+#: The workbook heads some columns in plain words. The id's column, in the programme's own word, comes before the date.
+HEADINGS = {REF: "form ref", STAFF_NOTE: "notes"}
+#: A form with no references has all the first columns and some of the second, wherever staff have moved them.
 _NEEDED, _TELLING = {"arm", "date", RESULT}, {"rank", "last_contact", "last_state", "reason"}
+_SHOWS_ITS_MARK = re.compile(r"[.,]\d{1,2}(?!\d)")
+
+
+def _names(header: Sequence[Any]) -> list[str]:
+    ours = {heading: name for name, heading in HEADINGS.items()}
+    return [ours.get(name, name) for name in (str(name).strip().casefold() for name in header)]
 
 
 def is_form(header: Sequence[Any]) -> bool:
-    names = {str(name).strip().casefold() for name in header}
-    return names >= _NEEDED and len(names & _TELLING) > 1
+    names = set(_names(header))
+    return names >= {"date", RESULT, REF} or (names >= _NEEDED and len(names & _TELLING) > 1)
 
 
-def attempted(form: Table) -> Table:
-    """Return the form's rows that have a result."""
+def in_our_names(form: Table) -> Table:
+    """Return the whole form, with its columns named as a plan names them and its ids as they were listed."""
     form = form.read_all(form.names) if form.read_all else form
-    places = [[name.casefold() for name in form.names].index(wanted) for wanted in ("arm", RESULT)]
-    ids, results = form.columns(places)
-    form.loaded[places[0]] = Coded.of(map(unguarded, ids.values), ids.codes)
-    is_filled = results.marked_rows(bool)
-    if n_blank := np.count_nonzero(~is_filled):
+    ours = {*_NEEDED, *HEADINGS}
+    names = [name if name in ours else old for name, old in zip(_names(form.names), form.names, strict=True)]
+    names = [name if name not in names[place + 1 :] else f"{name} (kept)" for place, name in enumerate(names)]
+    form = replace(form, names=names, read_all=None)
+    if "arm" not in names:
+        names[_column_of_ids(form)] = "arm"
+    ids = form.column(names.index("arm"))
+    form.loaded[names.index("arm")] = Coded.of(map(unguarded, ids.values), ids.codes)
+    return form
+
+
+def _column_of_ids(form: Table) -> int:
+    """Find the column whose values the references were made for, wherever staff have moved it."""
+    texts = [row[form.names.index(REF)] for row in form.head]
+
+    def n_owned(place: int) -> int:
+        return sum(refs.read_ref(text, unguarded(row[place])) > 0 for text, row in zip(texts, form.head, strict=True))
+
+    return max((place for place, name in enumerate(form.names) if name not in _NEEDED), key=n_owned)
+
+
+def read_refs(form: Table) -> Array:
+    """Return the number of each row's reference, as `refs.read_ref` gives it."""
+    if REF not in form.names or "arm" not in form.names:
+        return np.zeros(len(form), np.int64)
+    both = combine(
+        form.columns([form.names.index(REF), form.names.index("arm")]), lambda text, arm: str(refs.read_ref(text, arm))
+    )
+    return np.array(both.values, np.int64)[both.codes]
+
+
+def parted(form: Table) -> tuple[Table, Table]:
+    """Return the form's rows that have a result, and those that have none."""
+    is_filled = form.column(form.names.index(RESULT)).marked_rows(bool)
+    is_listed = form.column(form.names.index("arm")).marked_rows(bool)
+    if not is_filled.any():
+        form.notes.append(info("sheet_has_no_results", origin=form.origins[0].name))
+    elif n_blank := np.count_nonzero(~is_filled & is_listed):
         form.notes.append(info("form_rows_blank", n=int(n_blank)))
-    return form.take(np.flatnonzero(is_filled))
+    return form.take(np.flatnonzero(is_filled)), form.take(np.flatnonzero(~is_filled & is_listed))
 
 
-def options_for(forms: list[Table], options: ReadOptions) -> ReadOptions:
-    """`options`, less what they say of another file's layout. A form offers the states under their own labels."""
+def _day_comes_first(form: Table, clock: Clock) -> bool | None:
+    """A form knows its own dates, so it can tell 8/4 from 4/8 in whatever locale it was saved."""
+    numbers, dates, n_inside = read_refs(form), form.column(form.names.index("date")), {}
+    for dayfirst in (True, False):
+        days = np.array([day_of(without_time(text), dayfirst) for text in dates.values], float)[dates.codes]
+        is_dated = (numbers > 0) & ~np.isnan(days)
+        periods = clock.periods(days[is_dated])
+        first, last = refs.windows(numbers[is_dated], periods)
+        n_inside[dayfirst] = np.count_nonzero((first <= periods) & (periods <= last))
+    return max(n_inside, key=n_inside.__getitem__) if any(n_inside.values()) else None
+
+
+def options_for(form: Table, options: ReadOptions, clock: Clock) -> ReadOptions:
+    """Return `options`, less what they say of another layout. A form offers the states under their own labels."""
     states = set(map(label_key, options.labels or ()))
+    dayfirst = _day_comes_first(form, clock) if clock.uses_dates else None
     return replace(
         options,
+        dayfirst=options.dayfirst if dayfirst is None else dayfirst,
+        units=[*options.units, *as_list(options.collected or ())],
         arm="arm",
         time="date",
         state=RESULT if options.collected is None else None,
@@ -49,5 +112,18 @@ def options_for(forms: list[Table], options: ReadOptions) -> ReadOptions:
         starts=(),
         missing=[*as_list(options.missing), *{NO_ANSWER} - states],
         relabel={old: new for old, new in as_relabelling(options.relabel).items() if label_key(old) not in states},
-        decimal=options.decimal if any(form.delimiter for form in forms) else None,
+        decimal=_decimal_mark(form, options),
+    )
+
+
+def _decimal_mark(form: Table, options: ReadOptions) -> str | None:
+    """A form is saved in its user's locale, so the log's mark settles only what its results leave open."""
+    try:
+        read_numbers(form.column(form.names.index(RESULT)), None)
+    except UserError:
+        return options.decimal
+    return (
+        options.decimal
+        if form.delimiter and not form.column(form.names.index(RESULT)).marks(_SHOWS_ITS_MARK.search).any()
+        else None
     )

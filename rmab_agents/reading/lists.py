@@ -148,7 +148,7 @@ class _Finder:
             self._header,
             lambda names: range(len(names)),
             delimiter=delimiter,
-            code_page=self.options.encoding,
+            code_page=self.options.encoding or self.options.code_page,
             sheets=Sheets(is_list=True),
         )
         return shapes.stacked(loader.tables(source))

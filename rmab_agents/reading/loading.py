@@ -174,7 +174,7 @@ def _of_series(top: pd.DataFrame, series: Callable[[int], pd.Series], lines: Arr
             codes, distinct = pd.factorize(series(position), use_na_sentinel=False)
         except (TypeError, NotImplementedError):  # cells that hold lists
             codes, distinct = pd.factorize(series(position).map(tidy))
-        return Coded.of(distinct, codes)
+        return Coded.of(distinct.to_numpy(), codes) if distinct.dtype == np.float32 else Coded.of(distinct, codes)
 
     head = [[tidy(cell) for cell in row] for row in top.itertuples(index=False, name=None)]
     zeros, names = np.zeros(len(lines), np.int32), [tidy(label) for label in top.columns]

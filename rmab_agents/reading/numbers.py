@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from rmab_agents.cells import Exact
 from rmab_agents.reading.table import Column
 from rmab_gym.checks import Array
 
@@ -19,10 +20,15 @@ def read_numbers(column: Column, decimal: str | None) -> Array:
         text = value.replace("−", "-").removesuffix("%").strip()
         if _SPACED_THOUSANDS.fullmatch(text):
             text = re.sub("[ '’]", "", text)
-        if _NUMBER.fullmatch(text) and any(_as_float(text, mark) is not None for mark in ".,"):
+        if (
+            not isinstance(value, Exact)
+            and _NUMBER.fullmatch(text)
+            and any(_as_float(text, mark) is not None for mark in ".,")
+        ):
             texts[code] = text
     mark = decimal or _decimal_mark(column, texts)
-    numbers = np.full(len(column.values), np.nan)
+    numbers = np.array([float(value) if isinstance(value, Exact) else np.nan for value in column.values])
+    numbers[np.isinf(numbers)] = np.nan
     numbers[list(texts)] = np.array([_as_float(text, mark) for text in texts.values()], float)
     is_misread = np.isnan(numbers) & np.isin(np.arange(len(numbers)), list(texts))
     column.refuse("wrong_decimal_mark", is_misread, mark=mark)

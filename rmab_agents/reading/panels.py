@@ -115,7 +115,7 @@ def _remedy(rows: Rows[Any], arms: Array, filled: Array, filling: Note) -> Note:
 
 def _spacing(clock: Clock, gaps: Array) -> str | None:
     """Return the period under which times that are `gaps` periods apart would follow each other."""
-    if clock.period == "month" or gaps.min() == 1:
+    if clock.n_months or gaps.min() == 1:
         return None
     lengths = gaps * clock.length
     if clock.uses_dates and ((lengths >= 28) & (lengths <= 31)).all() and np.ptp(lengths):

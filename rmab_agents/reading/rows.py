@@ -40,6 +40,7 @@ class Rows(NamedTuple, Generic[Values]):
     contacted: Array
     found: dict[str, Any]
     n_skipped: int
+    roles: dict[str, Column]
 
 
 def load(source: Any, options: ReadOptions, is_newer: bool = False) -> list[Table]:
@@ -52,6 +53,7 @@ def load(source: Any, options: ReadOptions, is_newer: bool = False) -> list[Tabl
         find_header,
         lambda names: columns.foresee(names, options),
         options.encoding,
+        code_page=options.code_page,
         sheets=Sheets(options.sheets, is_remembered=is_newer),
         preview_rows=None if options.wide else PREVIEW_ROWS,
     ).tables(source)
@@ -88,12 +90,14 @@ def read_rows(
             bad = np.flatnonzero(error.rows)
             skipped.append(info("rows_skipped", n=len(bad), first=error.note, others=table.places(bad[1:], 50)))
             table = table.take(np.flatnonzero(~error.rows))
-    if known_days is None:
-        note_idle_labels(roles["state"], options)
+    note_idle_labels(roles["state"], options)
     table.notes.extend(skipped)
     note_code_pages(roles["arm"])
     found = _names(table, choice, options) | {"period": clock.period, "dayfirst": dayfirst}
-    return Rows(table, roles["arm"], times, clock.periods(times), clock, values, contacted, found, n_rows - len(table))
+    found["code_page"] = next((origin.code_page for origin in table.origins if origin.code_page), options.code_page)
+    return Rows(
+        table, roles["arm"], times, clock.periods(times), clock, values, contacted, found, n_rows - len(table), roles
+    )
 
 
 def _as_one(tables: list[Table], options: ReadOptions) -> tuple[Table, Choice]:

@@ -9,7 +9,7 @@ import numpy as np
 from rmab_agents.cells import as_list, tidy
 from rmab_agents.notes import UserError, info, warning
 from rmab_agents.options import ReadOptions, as_relabelling
-from rmab_agents.reading.numbers import read_numbers
+from rmab_agents.reading.numbers import is_number, read_numbers
 from rmab_agents.reading.table import ERROR_CELL, Coded, Column
 from rmab_gym.checks import Array
 
@@ -18,6 +18,8 @@ UNLABELED = -1
 
 _LIMIT = re.compile(r"(<=|>=|[<>≤≥]) ?(?=[-+−.,]?\d)")
 _CODE = re.compile(r"-9|-?(9+[5-9]|88+|77+|99+\.9+)")
+_WITH_UNIT = re.compile(r"([\d.,][\d.,'’ ]*?) ?([^\W\d_]+)\.?")
+_UNITS = {"kilo": "kg", "kilogram": "kg", "gram": "g", "pound": "lb", "litre": "l", "liter": "l"}
 _NOTHING = {"", "-1", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _NO_AND_YES = (["no", "yes"], ["false", "true"], ["n", "y"])
 _ANSWERS = {word: bool(yes) for pair in (*_NO_AND_YES, "01", "ft") for yes, word in enumerate(pair)}
@@ -69,7 +71,7 @@ def note_idle_labels(column: Column, options: ReadOptions) -> None:
         ("closed", as_list(options.closed), [*column.values, *pairs.values()]),
     ):
         present = set(map(label_key, values))
-        if idle := [label for label in labels if label_key(label) not in present]:
+        if idle := [label for label in labels if label_key(label) not in present and label not in options.settled]:
             column.table.notes.append(info("label_unused", labels=idle, setting=setting))
 
 
@@ -114,11 +116,34 @@ def read_amounts(column: Column, options: ReadOptions) -> Array:
     """Return each row's amount, NaN where the attempt failed or only closed the case."""
     column = relabelled(column, options)
     nothing = _NOTHING - {"-1"} | set(map(label_key, [*as_list(options.missing), *as_list(options.closed)]))
-    numbers, is_blank = read_numbers(column, options.decimal), column.marks(lambda value: label_key(value) in nothing)
+    numbers, is_blank = (
+        read_numbers(_without_unit(column, options), options.decimal),
+        column.marks(lambda value: label_key(value) in nothing),
+    )
     column.refuse("not_an_amount", ~is_blank & ~(numbers >= 0))
     numbers[is_blank] = np.nan
     _note_codes(column, numbers, is_measured=True)
     return numbers[column.codes]
+
+
+def _without_unit(column: Column, options: ReadOptions) -> Column:
+    """A result may carry the unit, as in "120 kg". Where nobody has named it, all amounts must carry the same."""
+    matches = [_WITH_UNIT.fullmatch(value) for value in column.values]
+    found = {_unit_key(match[2]) for match in matches if match}
+    units = {_unit_key(word) for text in (*options.units, column.name) for word in re.findall(r"[^\W\d_]+", text)}
+    has_bare = any(is_number(value) and value.strip("0.,") for value in column.values)
+    if len(found) == 1 and not has_bare and not units & set(_UNITS.values()):
+        units |= found
+    values = [
+        match[1] if match and _unit_key(match[2]) in units else value
+        for match, value in zip(matches, column.values, strict=True)
+    ]
+    return replace(column, values=values)
+
+
+def _unit_key(word: str) -> str:
+    word = word.casefold().removesuffix("s")
+    return _UNITS.get(word, word)
 
 
 def _note_codes(column: Column, numbers: Array, is_measured: bool) -> None:

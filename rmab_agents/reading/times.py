@@ -19,38 +19,58 @@ from rmab_gym.checks import Array
 YEAR = 365.2425  # days
 
 _EXCEL_EPOCH = 25_569  # the serial number of 1970-01-01
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_TIME = re.compile(r"(?i)(?<=[\sT])(\d{1,2}):(\d\d)(?::(\d\d))?[\d.,]* ?(?:([ap])\.?m\b)?")
 _DATE_WORDS = "(?i)date|datum|fecha|stamp"
 
 
 @dataclass(frozen=True)
 class Clock:
-    """How a time becomes a period's number. `period` is "day", "week", "month", or a length in days or units."""
+    """How a time becomes a period's number. `period` is a name such as "week", or a length in days or units."""
 
     uses_dates: bool
     period: str | float
 
     def periods(self, times: Array) -> Array:
         """The periods of `times`, which for dates are days since 1970. Weeks start on Monday."""
-        if self.period == "month":
-            return times.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
+        if self.n_months:
+            return times.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64) // self.n_months
         shifted = times + 3 * (self.period == "week")
         return np.floor(shifted / self.length + 1e-9).astype(np.int64)  # 0.3 / 0.1 falls just short of 3
 
     def label(self, period: int) -> str:
         """The time at which a period starts."""
-        if self.period == "month":
-            return str(np.datetime64(int(period), "M").astype("datetime64[D]"))
+        if self.n_months:
+            return str(np.datetime64(int(period) * self.n_months, "M").astype("datetime64[D]"))
         start = period * self.length - 3 * (self.period == "week")
         return str(np.datetime64(int(start), "D")) if self.uses_dates else f"{start:.12g}"
 
     def days(self, periods: Array) -> Array:
         """The days since 1970 on which `periods` start. There are none if the times are not dates."""
-        if self.period == "month":
-            return periods.astype("datetime64[M]").astype("datetime64[D]").astype(float)
+        if self.n_months:
+            return (periods * self.n_months).astype("datetime64[M]").astype("datetime64[D]").astype(float)
         return periods * self.length - 3.0 * (self.period == "week") if self.uses_dates else np.zeros(0)
+
+    def dates(self, times: Array) -> Array:
+        """Return `times` as text."""
+        distinct, place = np.unique(times, return_inverse=True)
+        texts = (
+            distinct.astype(np.int64).astype("datetime64[D]").astype(str).tolist()
+            if self.uses_dates
+            else [f"{time:.12g}" for time in distinct]
+        )
+        return np.array(texts, object)[place]
+
+    @property
+    def n_months(self) -> int:
+        """How many months a period has, or 0 if it is counted in days."""
+        return _MONTHS.get(str(self.period), 0)
 
     def period_of(self, when: Any, setting: str) -> int:
         """Return the period of one date or time, which is the value of `setting`."""
+        return int(self.periods(np.array([self.time_of(when, setting)]))[0])
+
+    def time_of(self, when: Any, setting: str) -> float:
         text = tidy(when)
         number = float(text) if re.fullmatch(r"-?\d{1,15}(\.\d+)?", text) else None
         time = as_day(text) if self.uses_dates else number
@@ -58,11 +78,11 @@ class Clock:
             raise UserError(
                 "setting_not_a_date" if self.uses_dates else "setting_not_a_time", setting=setting, value=text
             )
-        return int(self.periods(np.array([time]))[0])
+        return time
 
     def periods_in(self, n_days: float) -> float:
         """Where the times are no dates, each period counts as a day."""
-        return n_days / (YEAR / 12 if self.period == "month" else self.length if self.uses_dates else 1)
+        return n_days / (YEAR / 12 * self.n_months if self.n_months else self.length if self.uses_dates else 1)
 
     @property
     def unit(self) -> str:
@@ -77,7 +97,7 @@ def read_times(
     column: Column, options: ReadOptions, arms: Array, known_days: Array
 ) -> tuple[Array, Clock, bool | None]:
     """Each row's day or number, the clock, and whether the day came first (None if no date left room for doubt)."""
-    period, dayfirst = _checked_period(options.period), options.dayfirst
+    period, dayfirst = checked_period(options.period), options.dayfirst
     column = _from_starts(column, starts, period) if (starts := as_list(options.starts)) else column
     column.refuse("blank_time", column.marks(lambda value: not value))
     dates = [without_time(value) for value in column.values]
@@ -108,6 +128,20 @@ def read_times(
     outliers.check_dates(column, days, arms, known_days)
     clock = Clock(True, period or _evident_period(dates, days))
     return days[column.codes], clock, dayfirst
+
+
+def read_moments(column: Column) -> Array:
+    """Return each row's time of day in seconds, or 0 where it has none."""
+
+    def seconds(text: str) -> int:
+        if re.fullmatch(r"[2-7]\d{4}\.\d+", text):  # a spreadsheet's serial number
+            return round(float(text) % 1 * 86_400) % 86_400
+        if ":" not in text or not (match := _TIME.search(text)):
+            return 0
+        hour = int(match[1]) % 12 + 12 * (match[4] in "pP") if match[4] else int(match[1])
+        return (3600 * hour + 60 * int(match[2]) + int(match[3] or 0)) % 86_400
+
+    return np.array(list(map(seconds, column.values)), np.int32)[column.codes]
 
 
 def _from_starts(counts: Column, starts: list[str], period: str | float | None) -> Column:
@@ -171,10 +205,10 @@ def _with_short_months_in_full(column: Column, dates: list[str]) -> list[str]:
     return full
 
 
-def _checked_period(period: str | float | None) -> str | float | None:
+def checked_period(period: str | float | None) -> str | float | None:
     if period is None:
         return None
-    if str(period).strip().lower() in ("day", "week", "month"):
+    if str(period).strip().lower() in ("day", "week", *_MONTHS):
         return str(period).strip().lower()
     try:
         if 1e-9 < float(period) < 1e15:

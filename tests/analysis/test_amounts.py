@@ -92,7 +92,7 @@ def test_a_model_follows_a_farm_that_stops_and_one_that_joins(fitted):
     model, days = fitted[1], pd.date_range("2024-12-30", periods=15, freq="4D")
     best = model.plan(1, "2025-03-05")["arm"][0]
     rows = pd.DataFrame({"farm": [best, "new"] * 15, "date": days.repeat(2), "kg": [0, 900] * 15})
-    before, after = (one.plan(N + 1, "2025-03-05").set_index("arm") for one in (model, model.update(rows)))
+    before, after = (one.plan(N + 1, "2025-03-05").set_index("arm") for one in (model, model.update(rows, accept=True)))
     assert after.loc["new", "expected_reward"] > 700
     assert after.loc[best, "index"] < before.loc[best, "index"] / 3
     assert after.loc["new", "last_state"] == "900 kg"
@@ -203,6 +203,6 @@ def test_a_slip_in_a_new_amount_is_named_and_leaves_other_farms_alone(fitted):
 
     usual, slipped = (plan(kg) for kg in (58, 58_000))
     assert not usual.attrs["warnings"]
-    assert slipped.attrs["warnings"][0] == Said("amount_dwarfs_others", arm="F00")
+    assert Said("amount_dwarfs_others", arm="F00") in slipped.attrs["warnings"]
     ratios = slipped.set_index("arm")["expected_reward"] / usual.set_index("arm")["expected_reward"]
     assert ratios.drop("F00").max() < 1.1

@@ -138,7 +138,7 @@ def test_no_forecast_uses_its_own_period_or_a_later_one(seasonal):
     assert model.prior.coefficients.any()
 
     def forecasts(table):
-        posterior = model.updated(read_log(table, **options), []).posterior
+        posterior = model.updated([read_log(table, **options)], []).posterior
         return posterior.track.laws[posterior.sightings.period <= 100], posterior.track.laws[
             posterior.sightings.period > 100
         ]

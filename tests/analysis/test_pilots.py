@@ -137,4 +137,4 @@ def test_a_doubt_about_the_rows_reaches_the_report_without_an_id(model, tmp_path
         "amount_dwarfs_others"
     )
     page = (tmp_path / "pilot.html").read_text(encoding="utf-8")
-    assert "1 doubt(s)" in page and "54,321" not in page
+    assert "2 doubt(s)" in page and "54,321" not in page

@@ -280,8 +280,8 @@ def counted(shift, wide, arms=ARMS):
 @pytest.mark.parametrize("wide", [False, True])
 def test_files_that_each_count_their_weeks_are_not_laid_over_each_other_in_silence(load, wide):
     years = zipped({"a.csv": counted(0, wide), "b.csv": counted(1, wide)})
-    (warning,) = load(years, wide=wide).warnings
-    assert warning == Said("parts_overlaid")
+    with refused("newer_log_overlaid"):
+        load(years, wide=wide)
     log = load(years, wide=wide, starts="2021,2024-06-05", period="week")
     days = sorted({day for _, day, _ in entries(log)})
     assert (days[0], days[12], len(days), log.warnings) == ("2021-01-04", "2024-06-03", 24, [])
@@ -298,7 +298,8 @@ def test_a_short_year_is_found_under_a_long_one_that_is_not_its_neighbour(load):
 
     files = {"a.csv": weeks(1, 6, 0), "b.csv": weeks(40, 53, 0)}
     assert not load(zipped(files | {"c.csv": weeks(5, 41, 1)})).warnings
-    assert load(zipped(files | {"c.csv": weeks(1, 53, 1)})).warnings[0] == Said("parts_overlaid")
+    with refused("newer_log_overlaid"):
+        load(zipped(files | {"c.csv": weeks(1, 53, 1)}))
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def judge(log: ContactLog, split: Any, options: FitOptions, progress: Progress) 
     doubts = [note if note in log.noted else note.within("before_the_split", split=label) for note in family.doubts]
     family, held_out = replace(family, doubts=doubts), moves.take(moves.period >= start)
 
-    contest = rivals.contest(family.updated(_known_in_time(log, start), []), log, start)
+    contest = rivals.contest(family.updated([_known_in_time(log, start)], []), log, start)
     losses = {name: float(loss.mean()) for name, loss in contest.losses.items()}
     visits = verdicts.Visits(held_out.arm, held_out.period, family.worth(held_out), *contest[1:], held_out.gap)
     ranking = verdicts.rank(visits)
@@ -71,7 +71,7 @@ def judge(log: ContactLog, split: Any, options: FitOptions, progress: Progress) 
     if family.objective == "maintain":
         verdict = verdicts.for_maintaining(verdict, family.contact, family.direct_effect(log), family.randomised)
         notes.append(info("visits_test_states"))
-    current = family.updated(recent, [])
+    current = family.updated([recent], [])
     return Judgement(start, family, current, visits, losses, forecast_gain, ranking, verdict, simulated, notes)
 
 

@@ -49,7 +49,7 @@ def evaluate(family: Family, assignment: Assignment, closing: Any) -> PilotEvalu
     start, stop = assignment.start, family.last_period + 1
     if stop <= start:
         raise UserError("pilot_not_begun", end=family.clock.label(stop - 1), start=family.clock.label(start))
-    family = family.updated(family.log.keeping(np.zeros(0, int)).among(list(assignment.follows_list.index), []), [])
+    family = family.holding(family.log.among(sorted({*family.arms, *assignment.follows_list.index}), []))
     follows_list = assignment.of(family.arms).to_numpy()
     # An arm that was known at the start, and was not assigned, takes no part.
     was_known = np.isin(np.arange(family.n_arms), family.log.arm[family.log.period < start])

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rmab_agents.families.base import Family
 from rmab_agents.notes import UserError
 from rmab_agents.options import ReadOptions
+from rmab_agents.reading.contact_log import ContactLog
 from rmab_agents.reading.lists import read_roster
 
 LISTED, USUAL = "list", "usual"
@@ -30,21 +30,21 @@ class Assignment(NamedTuple):
         return pd.concat([self.follows_list, pd.Series(np.less(lots, self.share), joined)])[arms].astype(bool)
 
 
-def read_assignment(source: Any, family: Family) -> Assignment:
-    options = replace(ReadOptions.for_newer_log(family.read_options, {}), arm="arm", features=(), decimal=None)
-    listed = read_roster(source, options, family.arms, ("group", "start", "share", "seed"))
+def read_assignment(source: Any, log: ContactLog) -> Assignment:
+    options = replace(ReadOptions.for_newer_log(log.options, {}), arm="arm", features=(), decimal=None)
+    listed = read_roster(source, options, log.arms, ("group", "start", "share", "seed"))
     table = listed.details[listed.details["arm"] != ""].pivot(index="arm", columns="feature", values="text")
     if not {"group", "start"} <= set(table):
         raise UserError("pilot_lacks_columns")
     group = table["group"].reindex(listed.ids).str.casefold()
     if len(odd := group.index[~group.isin([LISTED, USUAL])]):
         raise UserError("pilot_group_unknown", ids=list(odd))
-    if not group.index.isin(family.arms).any():
+    if not group.index.isin(log.arms).any():
         raise UserError("pilot_matches_nobody", ids=list(group.index[:3]))
     numbers = listed.details.dropna().groupby("feature")["number"].first()
     starts = table["start"].dropna().unique()
     try:
-        start = min(family.clock.period_of(when, "start") for when in starts)
+        start = min(log.clock.period_of(when, "start") for when in starts)
     except UserError as error:
         raise UserError("pilot_start_unreadable", value=error.note.facts.get("value", starts[0])) from None
     return Assignment(

@@ -70,4 +70,4 @@ def _as_budgets(budgets: Iterable[int] | str | None, usual: float) -> list[int]:
     numbers = as_list(budgets)
     if not numbers or not all(number.isdecimal() and int(number) for number in numbers):
         raise UserError("bad_budgets", value=budgets)
-    return sorted(set(map(int, numbers)))
+    return sorted({whole_number("budgets", int(number), 1) for number in numbers})

@@ -25,7 +25,7 @@ def records(family: Family) -> pd.DataFrame:
     np.minimum.at(last_contact, log.arm, log.period)
     last_contact[reached.arm], was_reached[reached.arm] = reached.period, True
     last_result, seen = np.full(family.n_arms, "", object), log.entries.last(log.state != UNLABELED)
-    last_result[seen.arm] = family.results(seen)
+    last_result[seen.arm] = log.results(seen)
     columns = {
         "last_state": last_state,
         "last_result": last_result,

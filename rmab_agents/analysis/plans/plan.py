@@ -27,7 +27,7 @@ class Fairness(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """Whom to contact from the period `start` on.
+    """Whom to contact from the period `start` to the period `end`.
 
     Attributes:
         family: the arms, with any newer rows.
@@ -38,6 +38,7 @@ class Plan:
     family: Family
     options: PlanOptions
     start: int
+    end: int
     listed: pd.DataFrame
     carried: dict[str, pd.Series]
     fairness: Fairness | None
@@ -73,7 +74,7 @@ def make_plan(family: Family, options: PlanOptions) -> Plan:
     if seen := [name for name in audits if name in family.read_options.get("features", ())]:
         notes.append(info("audit_of_a_feature", names=seen))
     carried = {name: situation.columns[name]["text"] for name in options.columns("keep")}
-    return Plan(family, options, start, listed, carried, fairness, audits, notes)
+    return Plan(family, options, start, int(periods[-1]), listed, carried, fairness, audits, notes)
 
 
 def expected_finds(listed: pd.DataFrame) -> pd.Series:

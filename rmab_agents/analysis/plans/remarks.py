@@ -29,6 +29,8 @@ def on_the_list(family: Family, listed: pd.DataFrame, n_overdue: int) -> list[No
 def late_rows(family: Family) -> list[Note]:
     """Note a few last rows that carry the plan's date far past the rest of the log."""
     periods, label = family.log.period, family.clock.label
+    if not len(periods):
+        return []
     is_late = periods >= first_late_period(periods)
     if not is_late.any():
         return []

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rmab_agents.analysis import groups
-from rmab_agents.analysis.intake import Details, News, take_in
+from rmab_agents.analysis.news import Details, News, take_in
 from rmab_agents.analysis.plans import caseload, remarks
 from rmab_agents.analysis.plans.assignment import read_assignment
 from rmab_agents.analysis.plans.rules import Rota
@@ -17,6 +17,8 @@ from rmab_agents.families.base import Family
 from rmab_agents.notes import Note, UserError, info, warning
 from rmab_agents.options import MAX_SPAN, PlanOptions, ReadOptions
 from rmab_agents.reading.lists import ids_to_exclude
+from rmab_agents.reading.receipts import WARN
+from rmab_agents.reading.traits import one_for_each_arm
 from rmab_gym.checks import Array
 
 
@@ -49,11 +51,12 @@ def situation_of(family: Family, options: PlanOptions, notes: list[Note], workda
         family,
         News(options.log, options.roster, dict(options.reading)),
         notes,
+        WARN,
         np.inf if asked is None else asked,
         tuple(named_by),
     )
     family, latest = family.caught_up(notes), family.last_period
-    start = latest + 1 if asked is None else asked
+    start = int(max(latest, family.log.forms_end)) + 1 if asked is None else asked
     if not latest <= start <= latest + MAX_SPAN:
         raise UserError(
             "date_out_of_reach",
@@ -89,7 +92,8 @@ def rules_of(situation: Situation, options: PlanOptions, budget: int | dict[str,
 
 def _column(name: str, setting: str, details: Details, family: Family) -> pd.DataFrame:
     """Take a column from the roster or the newer log, or failing those, from the fitted features."""
-    values = pd.concat([table[table["feature"] == name] for table in (details.values, family.log.traits)])
+    tables = details.values, family.log.details, one_for_each_arm(family.log.traits)
+    values = pd.concat([table[table["feature"].map(str.casefold) == name.casefold()] for table in tables])
     if values.empty:
         raise UserError("column_not_given", setting=setting, name=name)
     return values.drop_duplicates("arm").set_index("arm")[["text", "number"]]
@@ -108,10 +112,13 @@ def _open_cases(
     if unknown := sorted(excluded - set(family.arms)):
         notes.append(info("excluded_unknown", n=len(unknown), ids=unknown))
     reasons = [(info("out_as_closed"), family.log.is_closed), (info("out_as_excluded"), arms.index.isin(excluded))]
+    reasons += [(reason, arms.index.isin(ids)) for reason, ids in options.left_out]
     if options.only_roster:
         reasons.append((info("out_of_roster"), ~arms.index.isin(details.on_roster)))
     if options.pilot is not None:
-        reasons.append((info("out_as_usual_group"), ~read_assignment(options.pilot, family).of(family.arms).to_numpy()))
+        reasons.append(
+            (info("out_as_usual_group"), ~read_assignment(options.pilot, family.log).of(family.arms).to_numpy())
+        )
     if len(periods) == 1:
         reasons.append((info("out_as_just_seen"), (arms["last_contact"] >= periods[0]) & arms["was_reached"]))
     if options.drop_after is not None:

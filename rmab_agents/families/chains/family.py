@@ -50,9 +50,6 @@ class ChainFamily(FittedChains):
     def worth(self, rows: Entries | Transitions) -> Array:
         return self.rewards[rows.state]
 
-    def results(self, rows: Entries) -> Array:
-        return np.array(self.states, object)[rows.state]
-
     def outlook(self, period: int) -> Outlook:
         return ChainOutlook(self, period)
 

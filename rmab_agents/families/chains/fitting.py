@@ -97,7 +97,8 @@ def fit_chains(
         prior, fit = _each_alone(layout, sightings._replace(arm=sets[sightings.arm]), estimate.mean, svgd, rng)
         summary: dict[str, Any] = {"log": _summary(log), "is_summarised": True, "fitted_pace": count_pace(family)}
         return replace(family, prior=prior, particle_set=sets, log_likelihood=fit, **summary)
-    vars(family)["posterior"] = posterior  # a long log is slow to filter again
+    if np.array_equal(family.features.columns, features.columns):
+        vars(family)["posterior"] = posterior  # a long log is slow to filter again
     return family
 
 

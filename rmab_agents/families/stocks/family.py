@@ -78,9 +78,6 @@ class StockFamily(FittedStocks):
     def worth(self, rows: Entries | Transitions) -> Array:
         return rows.amount
 
-    def results(self, rows: Entries) -> Array:
-        return rows.amount
-
     def outlook(self, period: int) -> Outlook:
         return StockOutlook(self, period)
 

@@ -1,4 +1,4 @@
-"""The intake: newer rows and rosters, taken into fitted arms."""
+"""Newer rows and rosters, taken into fitted arms."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,9 +15,10 @@ from rmab_agents.options import ReadOptions, stated
 from rmab_agents.reading.contact_log import ContactLog
 from rmab_agents.reading.lists import read_roster
 from rmab_agents.reading.log import as_log, read_newer
+from rmab_agents.reading.receipts import ACCEPT, STOP
 from rmab_agents.reading.traits import no_traits
 
-_WITHOUT_A_LOG = {"closed"}
+_WITHOUT_A_LOG = {"closed", "accept", "overlap"}
 _FOR_A_ROSTER = {"arm", "encoding", "decimal"}
 
 
@@ -37,7 +38,12 @@ class Details(NamedTuple):
 
 
 def take_in(
-    family: Family, news: News, notes: list[Note], until: float = np.inf, carried: tuple[str, ...] = ()
+    family: Family,
+    news: News,
+    notes: list[Note],
+    on_doubt: str = STOP,
+    until: float = np.inf,
+    carried: tuple[str, ...] = (),
 ) -> tuple[Family, Details]:
     """Add the log's rows up to `until` and the roster's arms and features, and return the columns `carried` too."""
     log, roster, overrides = news.log, news.roster, stated(news.overrides)
@@ -50,27 +56,32 @@ def take_in(
     if "closed" in overrides:
         family = replace(family, log=family.log.closing_on(as_list(options.closed)))
     values, on_roster = [no_traits()], None
+    listed = None if roster is None else read_roster(roster, options, family.arms, carried)
     if log is not None:
-        is_read = isinstance(log, ContactLog)
-        logs = [as_log(log, overrides)] if is_read else read_newer(log, options, family.log, carried)
-        notes += [note for newer in logs for note in newer.noted]
-        notes.append(info("newer_rows_read", n=sum(newer.rows["total"] for newer in logs)))
+        if isinstance(log, ContactLog):
+            logs = [
+                as_log(log, {name: value for name, value in overrides.items() if name not in ("accept", "overlap")})
+            ]
+            notes += log.noted
+        else:
+            logs = read_newer(log, options, family.log, carried, notes)
+        notes.append(info("newer_rows_read", n=sum(newer.rows.get("total", 0) for newer in logs)))
         if n_later := sum(np.count_nonzero(newer.period > until) for newer in logs):
             notes.append(info("rows_after_the_date", n=n_later))
-        for newer in logs:
-            family = family.updated(newer.during(stop=until + 1).without_idle_arms() if n_later else newer, notes)
-            values.append(newer.among(family.arms, []).details)
+        in_time = [newer.during(stop=until + 1).without_idle_arms() if n_later else newer for newer in logs]
+        ids = [*family.arms, *(listed.ids if listed else ())]
+        family = family.updated(in_time, notes, options.overlap, ACCEPT if options.accept else on_doubt, ids)
+        values += [newer.among(family.arms, []).details for newer in logs]
         if logs:
             notes += hole_before(int(min(until, *(newer.period.min() for newer in logs))), before.log)
-    if roster is not None:
-        listed = read_roster(roster, options, family.arms, carried)
+    if listed is not None:
+        listed = listed if family.arms == before.arms else read_roster(roster, options, family.arms, carried)
         notes += listed.notes
         if absent := [name for name in options.described if name not in set(listed.traits["feature"])]:
             notes.append(info("roster_lacks_features", names=absent[:10]))
         no_rows = family.log.keeping(np.zeros(0, int))
-        family, on_roster = family.updated(replace(no_rows, arms=listed.ids, traits=listed.traits), notes), listed.ids
+        family, on_roster = family.updated([replace(no_rows, arms=listed.ids, traits=listed.traits)], notes), listed.ids
         values.append(listed.details.assign(since=np.inf))
-
     notes += family.slips()
     known = unusable_values(before.log, family.encoding)
     notes += [note for note in unusable_values(family.log, family.encoding) if note not in known]

@@ -1,0 +1,499 @@
+"""A programme as users run it: one folder, set up once, with a method for each command."""
+
+import datetime
+import itertools
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from rmab_agents import Model
+from rmab_agents.analysis.plans.assignment import LISTED, USUAL, read_assignment
+from rmab_agents.analysis.plans.capacity import study_capacity
+from rmab_agents.analysis.plans.caseload import Budget
+from rmab_agents.analysis.plans.plan import expected_finds, make_plan
+from rmab_agents.analysis.plans.workdays import hole_before
+from rmab_agents.backtesting import Backtest, backtest
+from rmab_agents.cells import as_list, tidy
+from rmab_agents.exports import write_table
+from rmab_agents.families.base import Family
+from rmab_agents.families.rounds import RoundFamily, has_enough_history
+from rmab_agents.inference.fit.scope import Progress
+from rmab_agents.notes import Note, Sentence, UserError, info, say_all, say_warnings, warning
+from rmab_agents.options import PlanOptions, ReadOptions, stated, whole_number
+from rmab_agents.piloting import PilotResult, assignment_table, evaluate_pilot
+from rmab_agents.present import sheets
+from rmab_agents.present.lists import capacity_table, contact_table, said
+from rmab_agents.present.records import batch_table, export_table, question_table, visit_table
+from rmab_agents.programme import batches, derived, ledger
+from rmab_agents.programme import settings as settings_file
+from rmab_agents.programme.records import Records, as_entries
+from rmab_agents.programme.settings import Setup
+from rmab_agents.programme.starting import first_records
+from rmab_agents.reading import forms
+from rmab_agents.reading.contact_log import ContactLog
+from rmab_agents.reading.lists import ids_to_exclude
+from rmab_agents.reading.log import read_newer
+from rmab_agents.reading.receipts import Receipt
+from rmab_agents.reading.traits import ALWAYS
+from rmab_agents.storage import PathLike
+
+#: The stored results rest on these settings, so they cannot change once there are any.
+_FIXED = ("collected", "bins", "uses_dates")
+
+
+@dataclass(frozen=True)
+class Change(Receipt):
+    """The receipt of a change to the records: its counts of rows, its `batch` if it was stored, and its notes."""
+
+    batch: int | None = None
+    notes: list[Sentence] = field(default_factory=list)
+    warnings: list[Sentence] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+
+class Programme:
+    """A folder with a programme's settings in `rmab.toml` and its records in a ledger.
+
+    Every method reads the folder afresh, so several programs can use it at once. A keyword holds for that call alone,
+    except in `create` and `set`. `progress` is told the share of any fit that is done.
+    """
+
+    def __init__(self, folder: PathLike, progress: Progress | None = None) -> None:
+        self.folder, self._progress = Path(folder), progress or (lambda share: None)
+        if not all((self.folder / name).is_file() for name in (settings_file.FILE, ledger.FILE)):
+            raise UserError("not_a_programme", path=str(folder))
+        #: What was noticed while the programme was set up, if `create` made this object.
+        self.notes: list[Sentence] = []
+
+    def __repr__(self) -> str:
+        return f"Programme({str(self.folder)!r})"
+
+    @classmethod
+    def create(cls, folder: PathLike, log: Any = None, roster: Any = None, **settings: Any) -> Self:
+        """Set up a programme from a log, a `Model` or its file, or a roster alone.
+
+        `settings` are the keywords of `read_log`, `fit` and `Model.plan`. A roster alone needs `collected` or `states`.
+        """
+        folder, notes = Path(folder), list[Note]()
+        sources = [] if log is None else list(log) if isinstance(log, list | tuple) else [log]
+        exclude, pilot = settings.pop("exclude", None), settings.pop("pilot", None)
+        chosen, first = first_records(sources, roster, stated(settings), notes)
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with ledger.opened(folder, writes=True, is_new=True) as book:
+            if len(book.query("SELECT id FROM batches")):
+                raise UserError("programme_exists", path=str(folder))
+            batch = book.begin_batch("init", _names([*sources, roster]))
+            receipt = batches.store_logs(
+                Records(book, chosen), batch, [] if first is None else [first], "add", True, notes
+            )
+            if roster is not None:
+                batches.store_roster(Records(book, chosen), batch, roster, False, notes)
+            elif first is not None and len(listed := first.traits[first.traits["since"] == ALWAYS]):
+                book.append("roster", pd.DataFrame({"arm": first.arms}), batch=batch)
+                book.append("columns", listed, batch=batch, kind="roster")
+            records = Records(book, chosen)
+            _store_caseload(records, batch, notes, exclude=exclude, pilot=pilot)
+            _check_columns(records)
+            notes = [note for note in notes if note.code != "receipt"]
+            change = _finished(records, batch, receipt, notes)
+            chosen.save(folder)
+        programme = cls(folder)
+        programme.notes = list(dict.fromkeys(change.notes))
+        return programme
+
+    @contextmanager
+    def _records(self, writes: bool = False, changes: Mapping[str, Any] | None = None) -> Iterator[Records]:
+        with ledger.opened(self.folder, writes) as book:
+            yield Records(book, Setup.load(self.folder).changed(changes or {}))
+
+    def _read(self, changes: Mapping[str, Any] | None = None) -> tuple[ContactLog, Setup]:
+        with self._records(changes=changes) as records:
+            return records.log, records.settings
+
+    def _family(self, log: ContactLog, settings: Setup, notes: list[Note], date: Any = None) -> Family:
+        if has_enough_history(log):
+            return derived.current_family(self.folder, log, settings.fit, notes, self._progress)
+        today = datetime.date.today() if log.clock.uses_dates else 0
+        return RoundFamily.of(log, settings.fit, log.clock.period_of(today if date is None else date, "date"))
+
+    @property
+    def model(self) -> Model:
+        """The model of all the standing visits, which is fitted first if that is due."""
+        log, settings = self._read()
+        if not has_enough_history(log):
+            raise UserError("too_little_history")
+        return Model(self._family(log, settings, []))
+
+    @property
+    def log(self) -> ContactLog:
+        """The standing visits, as `read_log` would return them."""
+        return self._read()[0]
+
+    def visits(self) -> pd.DataFrame:
+        """Return the standing visits, as `Model.visits` does."""
+        return self.log.table()
+
+    def fit(self, **settings: Any) -> Model:
+        """Fit the model now, whether or not that is due."""
+        log, chosen = self._read(settings)
+        if not has_enough_history(log):
+            raise UserError("too_little_history")
+        return Model(derived.current_family(self.folder, log, chosen.fit, [], self._progress, is_forced=True))
+
+    def backtest(
+        self, split: Any = None, *, audit: Any = None, report: PathLike | None = None, **settings: Any
+    ) -> Backtest:
+        """Run `backtest` on the standing visits."""
+        log, chosen = self._read(settings | {"audit": audit})
+        if not len(log.transitions().arm):
+            raise UserError("too_little_history")
+        audit = chosen.plan().columns("audit")
+        return backtest(log, split, audit=audit, report=report, progress=self._progress, **chosen.section("fit"))
+
+    def _asked(self, keywords: dict[str, Any], notes: list[Note]) -> tuple[Family, PlanOptions]:
+        """Return the arms, and the options of a plan: the stored ones, with `keywords` in their place."""
+        keywords = stated(keywords)
+        own = {name: keywords.pop(name) for name in PlanOptions.settings() if name in keywords}
+        with self._records() as records:
+            log, settings, until, pilot, n_held = (
+                records.log,
+                records.settings,
+                records.exclusions(),
+                records.pilot(),
+                np.count_nonzero(~records.held()["is_rejected"].astype(bool)),
+            )
+        asked = settings.section("plan") | {"pilot": pilot} | own
+        family = self._family(log, settings, notes, asked.get("date"))
+        start = family.last_period + 1 if "date" not in asked else log.clock.period_of(asked["date"], "date")
+        away = until[np.isfinite(until)]
+        left_out = [
+            (info("out_for_good"), list(until.index.difference(away.index))),
+            (
+                info("out_as_absent"),
+                list(
+                    away.index[
+                        log.clock.periods(away.to_numpy())
+                        >= max(start, log.forms_end + 1 if "date" not in asked else start)
+                    ]
+                ),
+            ),
+        ]
+        if "roster" not in asked and asked.pop("only_roster", False):
+            if records.roster is None:
+                raise UserError("only_roster_alone")
+            left_out.append((info("out_of_roster"), list(set(log.arms) - set(records.roster))))
+        if len(own.get("exclude", ())) if isinstance(own.get("exclude", ()), Sized) else True:
+            notes.append(info("exclusion_is_not_stored"))
+        notes += [warning("rows_held", n=n_held)] * bool(n_held)
+        return family, PlanOptions.of(asked | {"reading": keywords, "left_out": left_out})
+
+    def plan(
+        self, budget: Budget | None = None, date: Any = None, *, out: PathLike | None = None, **keywords: Any
+    ) -> pd.DataFrame:
+        """Make a list as `Model.plan` does, always as a form, and write it to `out` if that is given."""
+        notes: list[Note] = []
+        family, options = self._asked(keywords | {"budget": budget, "date": date, "form": True}, notes)
+        if options.budget is None:
+            raise UserError("budget_needed")
+        plan = make_plan(family, options)
+        table = contact_table(replace(plan, notes=notes + plan.notes))
+        with ledger.opened(self.folder, writes=True) as book:
+            listed = pd.DataFrame(
+                {"arm": table["arm"], "date": table["date"], "expected": expected_finds(plan.listed).to_numpy()}
+            )
+            _issue(book, "list", out, listed)
+            if out is not None:
+                sheets.write(Path(out), table, options.by, options.columns("keep"))
+        return table
+
+    def capacity(
+        self, budgets: Iterable[int] | str | None = None, date: Any = None, *, seed: int = 0, **keywords: Any
+    ) -> pd.DataFrame:
+        """Simulate other budgets as `Model.capacity` does. The stored length of a list does not limit it."""
+        notes: list[Note] = []
+        family, options = self._asked(keywords | {"date": date}, notes)
+        study = study_capacity(family, budgets, replace(options, periods=keywords.get("periods")), seed)
+        return capacity_table(study._replace(notes=notes + study.notes))
+
+    def update(self, log: Any = None, *, roster: Any = None, dry_run: bool = False, **read_options: Any) -> Change:
+        """Store forms or newer logs as one batch. Doubtful rows are held for `review`, and the rest go in."""
+        notes: list[Note] = []
+        with self._records(writes=True) as records:
+            options = replace(ReadOptions.for_newer_log(records.log.options, read_options), holds_unknown=True)
+            batch = records.ledger.begin_batch(
+                "update", _names([*(log if isinstance(log, list | tuple) else [log]), roster])
+            )
+            if roster is not None:
+                batches.store_roster(records, batch, roster, options.accept, notes)
+                records = Records(records.ledger, records.settings)
+            logs = [log] if isinstance(log, ContactLog) else []
+            if log is not None and not logs:
+                logs = read_newer(log, options, records.log, [*records.settings.carried, forms.STAFF_NOTE], notes)
+            if logs and len(records.rows):
+                notes += hole_before(int(min(one.period.min() for one in logs)), records.log)
+            receipt = batches.store_logs(records, batch, logs, options.overlap, options.accept, notes)
+            change = _finished(records, batch, receipt, notes)
+            if dry_run or not (logs or roster is not None):
+                records.ledger.run("ROLLBACK")
+                return replace(change, batch=None)
+        return change
+
+    def set(
+        self,
+        *,
+        roster: Any = None,
+        exclude: Any = None,
+        until: Any = None,
+        include: Any = None,
+        pilot: Any = None,
+        end_pilot: bool = False,
+        unset: str | Sequence[str] = (),
+        accept: bool = False,
+        **settings: Any,
+    ) -> dict[str, Any]:
+        """Store settings, a roster, exclusions or a pilot, and return all that is stored.
+
+        `exclude` leaves arms out of every list, or with `until` of those up to that date, and `include` lifts that.
+        `unset` names settings to drop. All but the settings make a batch, which can be undone.
+        """
+        notes: list[Note] = []
+        caseload = stated(
+            {"exclude": exclude, "until": until, "include": include, "pilot": pilot, "end_pilot": end_pilot or None}
+        )
+        dropped = [name.replace("-", "_") for name in as_list(unset)]
+        with self._records(writes=bool(caseload or dropped or stated(settings) or roster is not None)) as records:
+            book, before = records.ledger, records.settings
+            chosen = before.changed(settings, dropped)
+            for name in _FIXED if len(records.every) else ():
+                old, new = (one.values.get(name) for one in (before, chosen))
+                if (old is None) != (new is None) if name == "collected" else old != new:
+                    raise UserError("setting_is_fixed", setting=name)
+            if caseload or roster is not None:
+                batch = book.begin_batch("set", ", ".join(filter(None, [_names([roster]), *caseload])))
+                if roster is not None:
+                    batches.store_roster(Records(book, chosen), batch, roster, accept, notes)
+                _store_caseload(Records(book, chosen), batch, notes, **caseload)
+            records = Records(book, chosen)
+            if chosen != before:
+                _check_columns(records)
+                chosen.save(self.folder)
+            left_out, clock = records.exclusions(), chosen.clock
+            away, assignment = left_out[np.isfinite(left_out)], records.pilot()
+            return {
+                "settings": chosen.values,
+                "n_on_roster": None if records.roster is None else len(records.roster),
+                "excluded": list(left_out.index.difference(away.index)),
+                "absent": dict(zip(away.index, clock.dates(away.to_numpy()), strict=True)),
+                "pilot_start": None if assignment is None else assignment["start"].iloc[0],
+            } | said(notes, chosen.fit.words)
+
+    def history(self, arm: Any = None) -> pd.DataFrame:
+        """Return the batches, or every row that was ever stored for one `arm`."""
+        if arm is None:
+            with ledger.opened(self.folder) as book:
+                return batch_table(book.query("SELECT *, id IN standing AS stands FROM batches"))
+        with self._records() as records:
+            name = records.known(arm)
+            rows, log = records.every[records.every["arm"] == name], replace(records.log, arms=[name])
+            notes = records.ledger.query("SELECT * FROM columns WHERE arm = ? AND feature = ?", name, forms.STAFF_NOTE)
+            return visit_table(replace(log, visits=as_entries(log, rows)), rows, notes)
+
+    def review(
+        self,
+        accept: int | Sequence[int] = (),
+        reject: int | Sequence[int] = (),
+        *,
+        as_label: Any = None,
+        overlap: str | None = None,
+    ) -> pd.DataFrame:
+        """Answer questions about held rows by their numbers, and return those that are still open.
+
+        An unknown label is accepted `as_label`, and is read so from then on. The frame's `attrs` hold the receipt.
+        """
+        notes, change, (taken, dropped) = (
+            list[Note](),
+            Change(),
+            (np.atleast_1d(numbers).astype(int).tolist() for numbers in (accept, reject)),
+        )
+        with self._records(writes=bool(taken or dropped)) as records:
+            if taken or dropped:
+                batch, meaning = records.ledger.begin_batch("review"), None if as_label is None else tidy(as_label)
+                receipt = batches.review(
+                    records, batch, taken, dropped, meaning, ReadOptions(overlap=overlap).overlap, notes
+                )
+                change = _finished(records, batch, receipt, notes)
+            held = records.held()
+        held = held[~held["is_rejected"].astype(bool)]
+        log = replace(records.log, arms=sorted(set(held["arm"])))
+        table = question_table(replace(log, visits=as_entries(log, held)), held)
+        table.attrs = change.to_dict()
+        return table
+
+    def undo(self, batch: int | None = None) -> Change:
+        """Take back a batch, by default the latest that still stands. An undo can be undone straight afterwards."""
+        with ledger.opened(self.folder, writes=True) as book:
+            before = book.visits()["stands"]
+            number, note = batches.undo(book, None if batch is None else whole_number("batch", batch, 1))
+            after = book.visits()["stands"]
+            receipt = Receipt(added=int((after & ~before).sum()), withdrawn=int((before & ~after).sum()))
+            book.run("UPDATE batches SET receipt = ? WHERE id = ?", [json.dumps(asdict(receipt)), number])
+        return Change(**asdict(receipt), batch=number, notes=say_all([note, receipt.note]))
+
+    def merge(self, arm: Any, into: Any, *, overlap: str | None = None) -> Change:
+        """Count `arm` as the arm `into`, in the stored rows and in later ones."""
+        with self._records(writes=True) as records:
+            batch, names = records.ledger.begin_batch("merge"), (records.known(arm), records.known(into))
+            notes = [info("arms_merged", arm=names[0], target=names[1])]
+            return _finished(
+                records,
+                batch,
+                batches.merge(records, batch, *names, ReadOptions(overlap=overlap).overlap, notes),
+                notes,
+            )
+
+    def forget(self, arm: Any, *, dry_run: bool = False) -> Change:
+        """Erase an arm from the folder, for good. The notes name the lists and exports that the user must delete."""
+        with self._records(writes=True) as records:
+            book, name = records.ledger, records.known(arm)
+            names = [name, *(old for old, new in records.merged.items() if new == name)]
+            listed = book.query("SELECT path, arm FROM issued JOIN listed ON issue = id WHERE path IS NOT NULL")
+            paths = list(listed["path"][listed["arm"].isin(names)].unique())
+            n_rows = int((records.rows["arm"] == name).sum())
+            notes = [
+                info("arm_forgotten", n=n_rows, is_done=not dry_run, would_be=dry_run),
+                *[warning("delete_these", paths=paths)] * bool(paths),
+            ]
+            change = Change(
+                withdrawn=n_rows,
+                notes=say_all(notes, records.log.words),
+                warnings=say_warnings(notes, records.log.words),
+            )
+            if dry_run:
+                return change
+            derived.clear(self.folder)
+            book.erase(names)
+            for number, source in book.query("SELECT id, source FROM batches").to_numpy():
+                if any(one.casefold() in source.casefold() for one in names):  # a file may be named after them
+                    book.run("UPDATE batches SET source = '' WHERE id = ?", [number])
+            for path in (
+                path
+                for path in book.query("SELECT path FROM issued")["path"].dropna()
+                if any(one.casefold() in Path(path).name.casefold() for one in names) and path in paths
+            ):
+                book.run("UPDATE issued SET path = NULL WHERE path = ?", [path])
+            batch = book.begin_batch("forget")
+        ledger.compact(self.folder)
+        return replace(change, batch=batch)
+
+    def export(self, out: PathLike | None = None) -> pd.DataFrame:
+        """Return the standing visits as a log that `fit` reads, and write them to `out`, which must be a new file."""
+        with self._records(writes=out is not None) as records:
+            table = export_table(records.log)
+            if out is not None:
+                if Path(out).suffix.lower() not in (".csv", ".xlsx"):
+                    raise UserError("out_is_no_table", path=str(out))
+                if Path(out).exists():
+                    raise UserError("out_exists", path=str(out))
+                _issue(records.ledger, "export", out, table[["arm"]].drop_duplicates())
+                write_table(out, list(table.columns), table.itertuples(index=False))
+        return table
+
+    def assign_pilot(
+        self, share: float = 0.5, by: str | None = None, seed: int = 0, *, out: PathLike | None = None, **keywords: Any
+    ) -> pd.DataFrame:
+        """Start a pilot as `assign_pilot` does. Every later list keeps to its list group, until `set` ends it."""
+        family, options = self._asked(keywords | {"by": by}, [])
+        if options.pilot is not None:
+            raise UserError("pilot_is_running")
+        table = assignment_table(family, replace(options, periods=None, fair=None), share, seed)
+        with self._records(writes=True) as records:
+            _store_caseload(records, records.ledger.begin_batch("pilot"), [], pilot=table)
+            if out is not None:
+                _issue(records.ledger, "pilot", out, table[["arm"]])
+                write_table(out, list(table.columns), table.itertuples(index=False))
+        return table
+
+    def evaluate_pilot(self, log: Any = None, pilot: Any = None, **keywords: Any) -> PilotResult:
+        """Run `evaluate_pilot` on the standing visits, by default for the stored pilot."""
+        with self._records() as records:
+            pilot = records.pilot() if pilot is None else pilot
+        if pilot is None:
+            raise UserError("no_pilot")
+        return evaluate_pilot(self.model, log, pilot, **keywords)
+
+
+def _names(sources: Iterable[Any]) -> str:
+    return ", ".join(
+        Path(one).name if isinstance(one, str | os.PathLike) else type(one).__name__
+        for one in sources
+        if one is not None
+    )
+
+
+def _finished(records: Records, batch: int, receipt: Receipt, notes: list[Note]) -> Change:
+    records.ledger.run("UPDATE batches SET receipt = ? WHERE id = ?", [json.dumps(asdict(receipt)), batch])
+    sentences = said([*notes, receipt.note], records.log.words)
+    return Change(**asdict(receipt), batch=batch, notes=sentences["notes"], warnings=sentences["warnings"])
+
+
+def _issue(book: ledger.Ledger, kind: str, path: PathLike | None, rows: pd.DataFrame) -> None:
+    issue = book.insert("issued", at=ledger.now(), kind=kind, path=None if path is None else str(Path(path).resolve()))
+    book.append("listed", rows, issue=issue)
+
+
+def _check_columns(records: Records) -> None:
+    filled = {
+        name.casefold() for table in (records.log.details, records.log.traits) for name in table["feature"].unique()
+    }
+    options = records.settings.plan()
+    for setting in ("by", "keep", "audit", "fair"):
+        for name in (name for name in options.columns(setting) if name.casefold() not in filled):
+            raise UserError("column_not_stored", setting=setting, name=name)
+
+
+def _store_caseload(
+    records: Records,
+    batch: int,
+    notes: list[Note],
+    exclude: Any = None,
+    until: Any = None,
+    include: Any = None,
+    pilot: Any = None,
+    end_pilot: bool = False,
+) -> None:
+    log, book = records.log, records.ledger
+    if until is not None and exclude is None:
+        raise UserError("until_alone")
+    end = np.inf if until is None else log.clock.time_of(until, "until")
+    for named, time in ((exclude, end), (include, -np.inf)):
+        if named is not None:
+            ids = ids_to_exclude(named, ReadOptions.for_newer_log(log.options, {}), [*log.arms, *records.merged], notes)
+            if unknown := sorted(set(ids) - {*log.arms, *records.merged}):
+                notes.append(warning("excluded_unknown", n=len(unknown), ids=unknown))
+            is_gone = np.isin(book.digests(ids), book.query("SELECT digest FROM forgotten")["digest"])
+            book.append(
+                "exclusions", pd.DataFrame({"arm": list(itertools.compress(ids, ~is_gone))}), batch=batch, until=time
+            )
+    if end_pilot:
+        book.insert("pilot", batch=batch)
+    if pilot is not None:
+        found = read_assignment(pilot, log)
+        groups = found.follows_list[found.follows_list.index.isin(log.arms)]
+        rows = pd.DataFrame({"arm": groups.index, "group": np.where(groups, LISTED, USUAL)})
+        book.append(
+            "pilot",
+            rows,
+            batch=batch,
+            start=log.clock.label(found.start),
+            share=float(found.share),
+            seed=str(found.seed),
+        )
