@@ -24,6 +24,13 @@ simulated_logs.outreach({n_rows}, {n_clients}, {n_days}, numpy.random.default_rn
 """
 
 
+FORM = """
+import rmab_agents
+programme = rmab_agents.Programme.create({programme!r}, {log!r}, pooling="full")
+programme.plan({budget}, periods=5).assign(result="1").to_csv({form!r}, index=False)
+"""
+
+
 def measure(arguments):
     """Seconds, and peak memory in GB."""
     started = time.perf_counter()
@@ -54,9 +61,27 @@ def jobs(folder, shrink):
         model, log = folder / f"{contact}-{by}-1.npz", folder / f"{by}-1.csv"
         return ["-m", "rmab_agents", "plan", model, "--budget", 150, "--log", log]
 
+    def update(by):
+        programme, form = folder / f"programme-{by}", folder / f"form-{by}.csv"
+        fit(by, 1, "restart")  # for its log
+        measure(
+            [
+                "-c",
+                FORM.format(
+                    programme=str(programme), log=str(folder / f"{by}-1.csv"), form=str(form), budget=150 // by + 1
+                ),
+            ]
+        )
+        return ["-m", "rmab_agents", "update", programme, form]
+
+    def undo(by):
+        return ["-m", "rmab_agents", "undo", folder / f"programme-{by}"]
+
     maintain = "--objective", "maintain"
     yield "rmab fit, 5,904 clients and 776,000 rows", "clients", lambda by: fit(by * shrink, 1, "restart")
     yield "rmab plan --log on that model", "clients", lambda by: plan(by * shrink, "restart")
+    yield "rmab update, a week's form into a programme of that log", "clients", lambda by: update(by * shrink)
+    yield "rmab undo, of that update in the programme", "clients", lambda by: undo(by * shrink)
     yield (
         "rmab fit --contact learned --objective maintain",
         "clients",

@@ -341,9 +341,9 @@ class Programme:
     def undo(self, batch: int | None = None) -> Change:
         """Take back a batch, by default the latest that still stands. An undo can be undone straight afterwards."""
         with ledger.opened(self.folder, writes=True) as book:
-            before = book.visits()["stands"]
+            before = book.visits("id, batch")["stands"]
             number, note = batches.undo(book, None if batch is None else whole_number("batch", batch, 1))
-            after = book.visits()["stands"]
+            after = book.visits("id, batch")["stands"]
             receipt = Receipt(added=int((after & ~before).sum()), withdrawn=int((before & ~after).sum()))
             book.run("UPDATE batches SET receipt = ? WHERE id = ?", [json.dumps(asdict(receipt)), number])
         return Change(**asdict(receipt), batch=number, notes=say_all([note, receipt.note]))
@@ -403,7 +403,7 @@ class Programme:
                     raise UserError("out_is_no_table", path=str(out))
                 if Path(out).exists():
                     raise UserError("out_exists", path=str(out))
-                _issue(records.ledger, "export", out, table[["arm"]].drop_duplicates())
+                _issue(records.ledger, "export", out, pd.DataFrame({"arm": records.rows["arm"].unique()}))
                 write_table(out, list(table.columns), table.itertuples(index=False))
         return table
 

@@ -47,7 +47,7 @@ def question_table(log: ContactLog, held: pd.DataFrame) -> pd.DataFrame:
 
 
 def export_table(log: ContactLog) -> pd.DataFrame:
-    """Return the visits as a log, in order of time, with each arm's features as they then stood."""
+    """Return the visits in order of time, under the first log's headings, with the features as they then stood."""
     rows, table = log.visits, log.table().drop(columns="source")
     times = pd.to_datetime(rows.moment[rows.moment > 0], unit="s").strftime(" %H:%M:%S")
     table.loc[rows.moment > 0, "date"] += times.to_numpy(object)
@@ -56,7 +56,7 @@ def export_table(log: ContactLog) -> pd.DataFrame:
         for result in np.where((rows.state == UNLABELED) & ~rows.closed, "", table["result"])
     ]
     if log.options.get("action"):
-        table["contact"] = np.where(rows.contacted, "yes", "no")
+        table["action"] = np.where(rows.contacted, "yes", "no")
     table = (
         table.assign(since=rows.period.astype(float)).iloc[np.argsort(rows.time, kind="stable")].astype({"arm": object})
     )
@@ -65,4 +65,7 @@ def export_table(log: ContactLog) -> pd.DataFrame:
             values[["arm", "since", "text"]].rename(columns={"text": name}).sort_values("since").astype({"arm": object})
         )
         table = pd.merge_asof(table, given, on="since", by="arm").fillna({name: ""})
-    return table.drop(columns="since")
+    settings = {"arm": "arm", "date": "time", "result": "collected" if log.has_amounts else "state", "action": "action"}
+    headings = {ours: log.options.get(setting) for ours, setting in settings.items()}
+    is_a_name = {ours: isinstance(name, str) and not name.isdecimal() for ours, name in headings.items()}
+    return table.drop(columns="since").rename(columns={ours: headings[ours] for ours in headings if is_a_name[ours]})

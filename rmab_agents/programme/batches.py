@@ -33,6 +33,7 @@ def store_logs(
 ) -> Receipt:
     """Take in the rows of `logs`, one after another, and hold the doubtful ones unless told to `accept` them."""
     ledger, before, stored, receipt = records.ledger, records.log, _Stored(records), Receipt()
+    n_waiting = 0
     for log in logs:
         log = log.renamed(as_known(log.arms, list(dict.fromkeys([*before.arms, *records.merged])), notes))
         log = without_forgotten(ledger, log, accept, notes)
@@ -42,11 +43,12 @@ def store_logs(
         doubts = {} if accept else doubts_of(log, before.among(log.arms, []), records.roster or ())
         for row in np.flatnonzero(log.visits.state < UNLABELED).tolist():
             doubts[row] = warning("label_unknown")
-        _hold(records, batch, log, doubts, notes)
+        n_waiting += _hold(records, batch, log, doubts)
         is_sound = ~np.isin(np.arange(len(log.visits.arm)), list(doubts))
         taken = stored.take(batch, log.keeping(is_sound), sent_as[is_sound], overlap, notes)
         receipt += replace(taken, doubtful=len(doubts))
         _store_columns(ledger, batch, log, records)
+    notes += [warning("rows_held", n=n_waiting)] * bool(n_waiting)
     return receipt
 
 
@@ -102,8 +104,11 @@ def without_forgotten(ledger: Ledger, log: ContactLog, accept: bool, notes: list
     return log.of_arms(~is_gone)
 
 
-def _hold(records: Records, batch: int, log: ContactLog, doubts: Mapping[int, Note], notes: list[Note]) -> None:
-    """A row that is already held or rejected is not asked about again, and a form's mended row ends its question."""
+def _hold(records: Records, batch: int, log: ContactLog, doubts: Mapping[int, Note]) -> int:
+    """Hold the doubtful rows, and count those that wait for review.
+
+    A row that is already held or rejected is not asked about again, and a form's mended row ends its question.
+    """
     held, rows = records.held(), log.visits.take(np.array(list(doubts), int))
     table = as_rows(log, rows).assign(
         unread=[log.unread[UNLABELED - 1 - state] if state < UNLABELED else None for state in rows.state],
@@ -123,8 +128,7 @@ def _hold(records: Records, batch: int, log: ContactLog, doubts: Mapping[int, No
         sent
     )
     records.ledger.append("decisions", pd.DataFrame({"held": held["id"][is_mended]}), batch=batch, is_rejected=0)
-    if n_waiting := np.count_nonzero(~sent.isin(kept[held["is_rejected"].to_numpy(bool)])):
-        notes.append(warning("rows_held", n=n_waiting))
+    return int(np.count_nonzero(~sent.isin(kept[held["is_rejected"].to_numpy(bool)])))
 
 
 def _described(rows: pd.DataFrame) -> list[list[str]]:
@@ -156,7 +160,7 @@ def store_roster(records: Records, batch: int, source: Any, accept: bool, notes:
     listed = replace(records.log.keeping(np.zeros(0, int)), arms=roster.ids, traits=no_traits(), details=roster.details)
     listed = without_forgotten(records.ledger, listed, accept, notes)
     records.ledger.append("roster", pd.DataFrame({"arm": listed.arms}), batch=batch)
-    records.ledger.append("columns", listed.details[listed.details["arm"] != ""], batch=batch, kind="roster")
+    records.ledger.append("columns", listed.details, batch=batch, kind="roster")
     notes.append(info("roster_stored", n=len(listed.arms)))
 
 

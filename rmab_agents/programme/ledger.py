@@ -128,13 +128,13 @@ class Ledger:
         (last,) = self.run("SELECT last_insert_rowid()").fetchone()
         return np.arange(last - len(rows), last) + 1
 
-    def visits(self) -> pd.DataFrame:
-        """Return every visit ever stored, and whether it `stands` or `is_outdated`.
+    def visits(self, columns: str = "*") -> pd.DataFrame:
+        """Return the `columns` of every visit ever stored, and whether it `stands` or `is_outdated`.
 
         It stands if a standing batch added or repeated it, unless it is outdated. That it is if a standing batch took
         it out, or if its successor is vouched for or is itself outdated.
         """
-        visits, links = self.query("SELECT * FROM visits ORDER BY id"), self.query("SELECT * FROM withdrawals")
+        visits, links = self.query(f"SELECT {columns} FROM visits ORDER BY id"), self.query("SELECT * FROM withdrawals")
         ids, batches, repeats = (
             visits["id"].to_numpy(np.int64),
             self.query("SELECT id FROM standing")["id"],

@@ -80,7 +80,7 @@ class Records:
         empty.rows.update(total=len(rows), used=n_seen, merged=0, unlabeled=len(rows) - n_seen)
         self.log = replace(
             empty, visits=visits.take(order), traits=self._traits(arms, reading.described), details=self._details(arms)
-        )
+        ).closing_on(options["closed"])
 
     def _renamed(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.assign(arm=table["arm"].map(lambda arm: self.merged.get(arm, arm))) if self.merged else table

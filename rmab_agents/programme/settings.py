@@ -10,12 +10,12 @@ import tomlkit
 
 from rmab_agents.analysis.plans.caseload import as_budgets
 from rmab_agents.notes import UserError
-from rmab_agents.options import FitOptions, Options, PlanOptions, ReadOptions, stated
+from rmab_agents.options import FitOptions, Options, PlanOptions, ReadOptions, as_relabelling, stated
 from rmab_agents.reading.states import bin_labels
 from rmab_agents.reading.times import Clock, checked_period
-from rmab_agents.storage import atomic_file
+from rmab_agents.storage import FORMAT_VERSIONS, atomic_file
 
-FILE = "rmab.toml"
+FILE, _VERSION = "rmab.toml", "format_version"
 _SECTIONS: dict[str, type[Options]] = {"reading": ReadOptions, "fit": FitOptions, "plan": PlanOptions}
 #: These hold for one run, or are kept in the ledger.
 _NOT_SETTINGS = {"date", "log", "roster", "exclude", "pilot", "form", "overlap", "accept", "starts"}
@@ -70,6 +70,8 @@ class Setup:
     def changed(self, changes: Mapping[str, Any], unset: Collection[str] = ()) -> "Setup":
         """Return the settings with `changes`, and without those that are `unset`."""
         values = self.values | json.loads(json.dumps(stated(changes), default=lambda value: value.tolist()))
+        if changes.get("relabel"):  # new ones are added to the old
+            values["relabel"] = as_relabelling(self.values.get("relabel")) | as_relabelling(changes["relabel"])
         if unknown := sorted(set(unset) - SECTION_OF.keys()):
             raise UserError("not_a_setting", name=unknown[0], names=list(SECTION_OF))
         is_empty = {
@@ -83,6 +85,7 @@ class Setup:
         path = folder / FILE
         try:
             document = tomlkit.parse(path.read_text("utf-8-sig")).unwrap()
+            document.pop(_VERSION, None)  # the ledger's is the one that is checked
             sections = [document.pop(name, {}) for name in _SECTIONS]
             return cls(document | {name: value for section in sections for name, value in section.items()})
         except (ValueError, TypeError, AttributeError) as error:
@@ -92,6 +95,7 @@ class Setup:
         """Whatever else a person wrote in the file stays."""
         path = folder / FILE
         document = tomlkit.parse(path.read_text("utf-8-sig") if path.exists() else "")
+        document[_VERSION] = FORMAT_VERSIONS["programme"]
         for name, options in _SECTIONS.items():
             table, values = document.setdefault(name, tomlkit.table()), self.section(name)
             for key in set(table) - values.keys():

@@ -26,6 +26,8 @@ def doubts_of(new: ContactLog, stored: ContactLog, on_roster: Collection[str] = 
     """Return the first doubt about each row of `new` that has any. The two logs must number their arms alike."""
     rows, found = new.visits, dict[int, Note]()
     is_unknown = ~is_stored(rows, stored.visits)
+    if not is_unknown.any():
+        return found
     marks = (
         (rows.ref == refs.FOREIGN, warning("id_not_of_its_ref")),
         *_mistyped_ids(new, stored, on_roster),

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from rmab_agents.reading.states import MAX_STATES, UNLABELED
 from rmab_gym.checks import Array
@@ -48,7 +49,7 @@ class Entries(NamedTuple):
 
     def keys(self, when: Array) -> Array:
         """A number for each pair of an arm and a value of `when`, which rises with both."""
-        return self.arm * len(when) + np.unique(when, return_inverse=True)[1]
+        return self.arm * len(when) + pd.factorize(when, sort=True)[0]
 
     def merged(self, when: Array) -> "Entries":
         """In order, one for each arm and value of `when`: the highest state, and the sum of the amounts.

@@ -65,23 +65,30 @@ def lay_over(
     intake = _Intake(stored, new, clock)
     intake.by_reference(blanks)
     intake.count_once()
-    intake.correct_from_export(Entries.of(0) if overlap == "replace" else outdated)
-    intake.settle_days(overlap)
-    intake.settle_other_dates(overlap)
+    if intake.open.any():
+        intake.correct_from_export(Entries.of(0) if overlap == "replace" else outdated)
+        intake.settle_days(overlap)
+        intake.settle_other_dates(overlap)
     return Outcome(intake.of_rows, intake.replaced, intake.withdrawn, intake.repeated)
 
 
 def _key(*columns: Array) -> Array:
     """Return a number that is the same for rows that agree in all the columns."""
-    return pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False).to_numpy()
+    key = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        bits = (column + 0.0).view(np.uint64) if column.dtype.kind == "f" else column.astype(np.uint64)
+        key = pd.util.hash_array(key + bits + np.uint64(1))
+    return key
 
 
 def _day(rows: Entries) -> Array:
     return _key(rows.arm, rows.time)
 
 
-def _content(rows: Entries) -> Array:
-    return _key(rows.arm, rows.time, rows.state, rows.amount.round(6), rows.closed, rows.contacted)
+def _content(rows: Entries, day: Array | None = None) -> Array:
+    return _key(
+        _day(rows) if day is None else day, rows.amount.round(6), 4 * rows.state + 2 * rows.closed + rows.contacted
+    )
 
 
 def _among(keys: Array, others: Array) -> Array:
@@ -101,7 +108,7 @@ class _Intake:
         self.of_rows, self.open = np.full(len(new.arm), ADDED), np.ones(len(new.arm), bool)
         self.replaced, self.withdrawn, self.repeated = np.zeros((3, len(old.arm)), bool)
         self.old_day, self.new_day = _day(old), _day(new)
-        self.old_content, self.new_content = _content(old), _content(new)
+        self.old_content, self.new_content = _content(old, self.old_day), _content(new, self.new_day)
         self.is_form = new.source & FORM > 0
 
     @property
@@ -123,6 +130,8 @@ class _Intake:
     def count_once(self) -> None:
         old, new = self.old, self.new
         self._match(_key(self.old_content, old.moment), _key(self.new_content, new.moment), self.free, self.open)
+        if not self.open.any():
+            return
         self._match(self.old_content, self.new_content, self.free & (old.moment == 0), self.open)
         self._match(self.old_content, self.new_content, self.free, self.open & (new.moment == 0))
         ours, theirs = self.free & (old.amount > 0), self.open & (new.amount > 0)
@@ -167,8 +176,12 @@ class _Intake:
         if overlap == "add" or not len(new.arm):
             return
         covered = (old.source & FORM > 0) != self.is_form[0]
-        covered &= (old.state != UNLABELED) & _within(old.period, new.period)
+        # A form's row is covered if the export has any of the form's days.
+        first, last = (np.where(old.ref > 0, end, old.period) for end in refs.windows(old.ref, old.period))
+        covered &= (old.state != UNLABELED) & (last >= new.period.min()) & (first <= new.period.max())
         pairs = self._twins(covered & self.free, self.open & (new.state != UNLABELED), _NEAR_DAYS)
+        ours, theirs = pairs["old"].to_numpy(), new.period[pairs["new"].to_numpy()]
+        pairs = pairs[_within(old.period[ours], new.period) | ((first[ours] <= theirs) & (theirs <= last[ours]))]
         if len(pairs) < max(_LEAST_TWINS, min(covered.sum(), len(new.arm)) / 2):
             pairs = pairs[pairs["is_same"]]
         if len(pairs) and overlap is None:
@@ -234,7 +247,10 @@ class _Intake:
 
 def _numbered(keys: Array) -> Array:
     """Make equal keys distinct, by their place among their equals."""
-    return _key(keys, pd.Series(keys).groupby(keys, sort=False).cumcount().to_numpy())
+    is_repeat, numbered = pd.Index(keys).duplicated(), keys.copy()
+    again = keys[is_repeat]
+    numbered[is_repeat] = _key(again, pd.Series(again).groupby(again, sort=False).cumcount().to_numpy())
+    return numbered
 
 
 def _day_sums(rows: Entries, day: Array, which: Array) -> Array:

@@ -54,7 +54,7 @@ def read_roster(source: Any, options: ReadOptions, known: Sequence[str], carried
     notes = [note.within("in_roster") for note in table.notes]
     if len(listed) > 1 and not set(listed) & set(known):
         notes.append(info("roster_matches_nobody", examples=listed[:3]))
-    return Roster(listed, found[found["arm"] != ""], details, table.names, notes)
+    return Roster(listed, found[found["arm"] != ""], details[details["arm"] != ""], table.names, notes)
 
 
 def ids_to_exclude(exclude: Any, options: ReadOptions, known: Sequence[str], notes: list[Note]) -> list[str]:

@@ -9,6 +9,7 @@ from rmab_agents.reading.table import Column
 from rmab_gym.checks import Array
 
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d{1,2})?", re.IGNORECASE)
+_AS_ASCII = str.maketrans("−－０１２３４５６７８９．，", "--0123456789.,")
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ '’]\d{3})+([.,]\d+)?")
 
@@ -17,7 +18,7 @@ def read_numbers(column: Column, decimal: str | None) -> Array:
     """Each of the column's distinct values as a number, NaN where it is not one."""
     texts = {}
     for code, value in enumerate(column.values):
-        text = value.replace("−", "-").removesuffix("%").strip()
+        text = value.translate(_AS_ASCII).removesuffix("%").strip()
         if _SPACED_THOUSANDS.fullmatch(text):
             text = re.sub("[ '’]", "", text)
         if (

@@ -66,8 +66,9 @@ def laid_over(
         notes += listed
         rows = accepted(one.visits)
         outcome = run_intake(log, replace(one, visits=rows), rows.take(np.zeros(0, int)), overlap, notes)
-        kept = log.visits.take(~(outcome.replaced | outcome.withdrawn))
-        visits = Entries.joined([kept, rows.take(outcome.of_rows != UNCHANGED)]).in_order()
+        visits, is_out, is_new = log.visits, outcome.replaced | outcome.withdrawn, outcome.of_rows != UNCHANGED
+        if is_out.any() or is_new.any():
+            visits = Entries.joined([visits.take(~is_out), rows.take(is_new)]).in_order()
         log = replace(log, visits=visits, traits=later_traits(log.traits, one.traits))
         receipt += Receipt.of(outcome, len(doubts))
     if any(len(one.visits.arm) for one in newer):

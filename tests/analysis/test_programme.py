@@ -124,7 +124,8 @@ def test_the_same_visits_give_the_same_list_by_any_route(programme):
     whole = Programme.create("whole", pd.concat([history(), later]), ROSTER, **keywords)
     fit(history(), collected="kg", closed="sold", noun="farm", unit="kg").update(later).save("model.npz")
     programme.export("all.csv")
-    exported = Programme.create("exported", "all.csv", ROSTER, **keywords | {"collected": "result"})
+    assert programme.update("all.csv", dry_run=True).unchanged == 165
+    exported = Programme.create("exported", "all.csv", ROSTER, **keywords)
     for other in (whole, Programme.create("of_model", "model.npz", ROSTER, **keywords), exported):
         pd.testing.assert_frame_equal(other.plan(), programme.plan())
 

@@ -33,7 +33,7 @@ class Assignment(NamedTuple):
 def read_assignment(source: Any, log: ContactLog) -> Assignment:
     options = replace(ReadOptions.for_newer_log(log.options, {}), arm="arm", features=(), decimal=None)
     listed = read_roster(source, options, log.arms, ("group", "start", "share", "seed"))
-    table = listed.details[listed.details["arm"] != ""].pivot(index="arm", columns="feature", values="text")
+    table = listed.details.pivot(index="arm", columns="feature", values="text")
     if not {"group", "start"} <= set(table):
         raise UserError("pilot_lacks_columns")
     group = table["group"].reindex(listed.ids).str.casefold()
