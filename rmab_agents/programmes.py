@@ -1,7 +1,6 @@
 """A programme as users run it: one folder, set up once, with a method for each command."""
 
 import datetime
-import itertools
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
@@ -14,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from rmab_agents import Model
-from rmab_agents.analysis.plans.assignment import LISTED, USUAL, read_assignment
 from rmab_agents.analysis.plans.capacity import study_capacity
 from rmab_agents.analysis.plans.caseload import Budget
 from rmab_agents.analysis.plans.plan import expected_finds, make_plan
@@ -33,12 +31,13 @@ from rmab_agents.present.lists import capacity_table, contact_table, said
 from rmab_agents.present.records import batch_table, export_table, question_table, visit_table
 from rmab_agents.programme import batches, derived, ledger
 from rmab_agents.programme import settings as settings_file
+from rmab_agents.programme.caseload import check_columns, store_caseload
 from rmab_agents.programme.records import Records, as_entries
 from rmab_agents.programme.settings import Setup
 from rmab_agents.programme.starting import first_records
 from rmab_agents.reading import forms
 from rmab_agents.reading.contact_log import ContactLog
-from rmab_agents.reading.lists import ids_to_exclude
+from rmab_agents.reading.entries import FORM
 from rmab_agents.reading.log import read_newer
 from rmab_agents.reading.receipts import Receipt
 from rmab_agents.reading.traits import ALWAYS
@@ -101,8 +100,8 @@ class Programme:
                 book.append("roster", pd.DataFrame({"arm": first.arms}), batch=batch)
                 book.append("columns", listed, batch=batch, kind="roster")
             records = Records(book, chosen)
-            _store_caseload(records, batch, notes, exclude=exclude, pilot=pilot)
-            _check_columns(records)
+            store_caseload(records, batch, notes, exclude=exclude, pilot=pilot)
+            check_columns(records)
             notes = [note for note in notes if note.code != "receipt"]
             change = _finished(records, batch, receipt, notes)
             chosen.save(folder)
@@ -245,6 +244,13 @@ class Programme:
             if dry_run or not (logs or roster is not None):
                 records.ledger.run("ROLLBACK")
                 return replace(change, batch=None)
+            # A programme that began with no log learns from its first export how dates and letters are written.
+            exports = [one.options for one in logs if not (one.visits.source & FORM).any()]
+            found = {
+                name: one[name] for one in exports for name in ("dayfirst", "code_page") if name not in read_options
+            }
+            if found := {name: value for name, value in stated(found).items() if name not in records.settings.values}:
+                records.settings.changed(found).save(self.folder)
         return change
 
     def set(
@@ -281,10 +287,10 @@ class Programme:
                 batch = book.begin_batch("set", ", ".join(filter(None, [_names([roster]), *caseload])))
                 if roster is not None:
                     batches.store_roster(Records(book, chosen), batch, roster, accept, notes)
-                _store_caseload(Records(book, chosen), batch, notes, **caseload)
+                store_caseload(Records(book, chosen), batch, notes, **caseload)
             records = Records(book, chosen)
             if chosen != before:
-                _check_columns(records)
+                check_columns(records)
                 chosen.save(self.folder)
             left_out, clock = records.exclusions(), chosen.clock
             away, assignment = left_out[np.isfinite(left_out)], records.pilot()
@@ -381,15 +387,6 @@ class Programme:
                 return change
             derived.clear(self.folder)
             book.erase(names)
-            for number, source in book.query("SELECT id, source FROM batches").to_numpy():
-                if any(one.casefold() in source.casefold() for one in names):  # a file may be named after them
-                    book.run("UPDATE batches SET source = '' WHERE id = ?", [number])
-            for path in (
-                path
-                for path in book.query("SELECT path FROM issued")["path"].dropna()
-                if any(one.casefold() in Path(path).name.casefold() for one in names) and path in paths
-            ):
-                book.run("UPDATE issued SET path = NULL WHERE path = ?", [path])
             batch = book.begin_batch("forget")
         ledger.compact(self.folder)
         return replace(change, batch=batch)
@@ -412,11 +409,13 @@ class Programme:
     ) -> pd.DataFrame:
         """Start a pilot as `assign_pilot` does. Every later list keeps to its list group, until `set` ends it."""
         family, options = self._asked(keywords | {"by": by}, [])
+        if not has_enough_history(family.log):
+            raise UserError("too_little_history")
         if options.pilot is not None:
             raise UserError("pilot_is_running")
         table = assignment_table(family, replace(options, periods=None, fair=None), share, seed)
         with self._records(writes=True) as records:
-            _store_caseload(records, records.ledger.begin_batch("pilot"), [], pilot=table)
+            store_caseload(records, records.ledger.begin_batch("pilot"), [], pilot=table)
             if out is not None:
                 _issue(records.ledger, "pilot", out, table[["arm"]])
                 write_table(out, list(table.columns), table.itertuples(index=False))
@@ -448,52 +447,3 @@ def _finished(records: Records, batch: int, receipt: Receipt, notes: list[Note])
 def _issue(book: ledger.Ledger, kind: str, path: PathLike | None, rows: pd.DataFrame) -> None:
     issue = book.insert("issued", at=ledger.now(), kind=kind, path=None if path is None else str(Path(path).resolve()))
     book.append("listed", rows, issue=issue)
-
-
-def _check_columns(records: Records) -> None:
-    filled = {
-        name.casefold() for table in (records.log.details, records.log.traits) for name in table["feature"].unique()
-    }
-    options = records.settings.plan()
-    for setting in ("by", "keep", "audit", "fair"):
-        for name in (name for name in options.columns(setting) if name.casefold() not in filled):
-            raise UserError("column_not_stored", setting=setting, name=name)
-
-
-def _store_caseload(
-    records: Records,
-    batch: int,
-    notes: list[Note],
-    exclude: Any = None,
-    until: Any = None,
-    include: Any = None,
-    pilot: Any = None,
-    end_pilot: bool = False,
-) -> None:
-    log, book = records.log, records.ledger
-    if until is not None and exclude is None:
-        raise UserError("until_alone")
-    end = np.inf if until is None else log.clock.time_of(until, "until")
-    for named, time in ((exclude, end), (include, -np.inf)):
-        if named is not None:
-            ids = ids_to_exclude(named, ReadOptions.for_newer_log(log.options, {}), [*log.arms, *records.merged], notes)
-            if unknown := sorted(set(ids) - {*log.arms, *records.merged}):
-                notes.append(warning("excluded_unknown", n=len(unknown), ids=unknown))
-            is_gone = np.isin(book.digests(ids), book.query("SELECT digest FROM forgotten")["digest"])
-            book.append(
-                "exclusions", pd.DataFrame({"arm": list(itertools.compress(ids, ~is_gone))}), batch=batch, until=time
-            )
-    if end_pilot:
-        book.insert("pilot", batch=batch)
-    if pilot is not None:
-        found = read_assignment(pilot, log)
-        groups = found.follows_list[found.follows_list.index.isin(log.arms)]
-        rows = pd.DataFrame({"arm": groups.index, "group": np.where(groups, LISTED, USUAL)})
-        book.append(
-            "pilot",
-            rows,
-            batch=batch,
-            start=log.clock.label(found.start),
-            share=float(found.share),
-            seed=str(found.seed),
-        )

@@ -63,8 +63,7 @@ def audit_facts(audits: Mapping[str, Audit]) -> dict[str, Any]:
 
 def _rows(plan: Plan) -> pd.DataFrame:
     family, listed, options, label = plan.family, plan.listed, plan.options, plan.family.clock.label
-    ahead = {"due under `max_age`": options.max_age, "for its group's share under `fair`": options.fair}
-    rule = ", or ".join(spelled(words) for words, value in ahead.items() if value is not None)
+    rule = "" if options.max_age is None else spelled("due under `max_age`")
     first = {"rank": listed["rank"].to_numpy(), "arm": listed.index}
     if options.periods is not None or options.form:
         first["date"] = list(map(label, listed["period"]))
@@ -103,7 +102,10 @@ def _totals(family: Family, listed: pd.DataFrame) -> dict[str, Any]:
 
 
 def _reasons(family: Family, listed: pd.DataFrame, rule: str) -> list[str]:
-    """Say why each row of a schedule is there. `rule` is what may have put an arm ahead of its turn."""
+    """Say why each row of a schedule is there. `rule` is what may have put an arm ahead of its turn.
+
+    A fair share is never given as a reason, since that would show staff who belongs to the group.
+    """
     found = family.worth(family.log.seen)
     ratios = listed["expected_reward"] / (found.mean() if found.any() and found.min() >= 0 else np.nan)
     texts = []
@@ -116,18 +118,8 @@ def _reasons(family: Family, listed: pd.DataFrame, rule: str) -> list[str]:
             parts.append(
                 f"no answer to {counted(row.n_failed, 'failed attempt')}, so the chance to reach is {row.chance:.0%}"
             )
-        texts.append(
-            "; ".join(
-                [
-                    *parts,
-                    rule
-                    if row.is_forced
-                    else "going round everyone"
-                    if np.isnan(row.expected_reward)
-                    else _why(family, index, ratio),
-                ]
-            )
-        )
+        why = "going round everyone" if np.isnan(row.expected_reward) else _why(family, index, ratio)
+        texts.append("; ".join([*parts, rule if rule and row.is_forced else why]))
     return texts
 
 

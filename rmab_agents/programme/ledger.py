@@ -6,6 +6,7 @@ What stands is worked out from the batches that no undo has taken back.
 
 import datetime
 import hashlib
+import re
 import secrets
 import sqlite3
 from collections.abc import Collection, Iterable, Iterator
@@ -165,6 +166,11 @@ class Ledger:
         names = [[arm] for arm in arms]
         for table in (name for name, columns in _TABLES.items() if "arm TEXT" in columns):
             self._connection.executemany(f"DELETE FROM {table} WHERE arm = ?", names)
+        # A file may be named after one of them.
+        self._connection.executemany("UPDATE batches SET source = '' WHERE instr(lower(source), lower(?))", names)
+        for (path,) in self.run("SELECT path FROM issued WHERE path IS NOT NULL").fetchall():
+            if any(re.search(rf"(?i)(?<![^\W_]){re.escape(arm)}(?![^\W_])", Path(path).stem) for arm in arms):
+                self.run("UPDATE issued SET path = NULL WHERE path = ?", [path])
         self._connection.executemany("DELETE FROM held WHERE known = ?", names)
         self._connection.executemany("DELETE FROM merges WHERE target = ?", names)
         self._connection.executemany(

@@ -195,6 +195,15 @@ def test_with_a_roster_alone_the_lists_go_round_everyone_and_then_rely_on_a_mode
     assert sorted(listed[:16]) == sorted(listed[16:32]) == IDS
 
 
+def test_a_programme_with_no_log_learns_from_its_first_export_how_dates_are_written(tmp_path):
+    programme = Programme.create(tmp_path / "new", roster=ROSTER, collected="kg")
+    with refused("too_little_history"):
+        programme.assign_pilot()
+    for date in ("28/07/2025", "04/08/2025"):
+        programme.update(pd.DataFrame({"farm": IDS[:4], "date": date, "kg": 5}))
+    assert set(programme.visits()["date"]) == {"2025-07-28", "2025-08-04"}
+
+
 def update_in_another_process(name, before=""):
     code = f"{before}\nfrom rmab_agents.cli import main; main()"
     return subprocess.Popen([sys.executable, "-c", code, "update", "food", name], stdout=subprocess.DEVNULL)
@@ -298,3 +307,11 @@ class Coordinator(RuleBasedStateMachine):
 
 TestCoordinator = Coordinator.TestCase
 TestCoordinator.settings = settings(max_examples=8, stateful_step_count=12, phases=[Phase.generate])
+
+
+def test_a_reason_does_not_show_who_was_listed_for_a_fair_share(programme):
+    programme.set(unset="by", roster=ROSTER.assign(group=["a"] * 5 + ["b"] * 11))
+    plans = (programme.plan(budget, periods=1, fair="group") for budget in range(3, 12))
+    fair = next(plan for plan in plans if plan.attrs["fair"]["n_changed"])
+    everyone = programme.plan(16, periods=1).set_index("arm")["reason"]
+    assert list(fair["reason"]) == list(everyone[fair["arm"]])

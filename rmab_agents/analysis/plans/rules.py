@@ -75,7 +75,8 @@ class Rota:
                 )
             left = np.setdiff1d(arms, chosen, assume_unique=True)
             n_overdue = 0 if slack is None else int(np.count_nonzero(slack[left] <= 0))
-            is_forced = indices[chosen] < indices[left].max(initial=-np.inf)
+            best_passed_over = indices[np.setdiff1d(arms, free, assume_unique=True)].max(initial=-np.inf)
+            is_forced = np.isin(chosen, free) & (indices[chosen] < best_passed_over)  # by `max_age` alone
             picks.append(Picks(team.name, chosen, is_forced, n_overdue, free))
         return picks
 

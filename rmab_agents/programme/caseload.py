@@ -1,0 +1,64 @@
+"""Who a programme lists: its exclusions, its pilot, and the columns that its plans rest on."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rmab_agents.analysis.plans.assignment import LISTED, USUAL, read_assignment
+from rmab_agents.notes import Note, UserError, warning
+from rmab_agents.options import ReadOptions
+from rmab_agents.programme.records import Records
+from rmab_agents.reading.lists import ids_to_exclude
+
+
+def check_columns(records: Records) -> None:
+    """Refuse settings that name a column which the programme does not hold."""
+    filled = {
+        name.casefold() for table in (records.log.details, records.log.traits) for name in table["feature"].unique()
+    }
+    options = records.settings.plan()
+    for setting in ("by", "keep", "audit", "fair"):
+        for name in (name for name in options.columns(setting) if name.casefold() not in filled):
+            raise UserError("column_not_stored", setting=setting, name=name)
+
+
+def store_caseload(
+    records: Records,
+    batch: int,
+    notes: list[Note],
+    exclude: Any = None,
+    until: Any = None,
+    include: Any = None,
+    pilot: Any = None,
+    end_pilot: bool = False,
+) -> None:
+    """Write exclusions and a pilot to `batch`. The arguments are those of `Programme.set`."""
+    log, book = records.log, records.ledger
+    if until is not None and exclude is None:
+        raise UserError("until_alone")
+    end = np.inf if until is None else log.clock.time_of(until, "until")
+    for named, time in ((exclude, end), (include, -np.inf)):
+        if named is not None:
+            ids = ids_to_exclude(named, ReadOptions.for_newer_log(log.options, {}), [*log.arms, *records.merged], notes)
+            if unknown := sorted(set(ids) - {*log.arms, *records.merged}):
+                notes.append(warning("excluded_unknown", n=len(unknown), ids=unknown))
+            is_gone = np.isin(book.digests(ids), book.query("SELECT digest FROM forgotten")["digest"])
+            book.append(
+                "exclusions", pd.DataFrame({"arm": list(itertools.compress(ids, ~is_gone))}), batch=batch, until=time
+            )
+    if end_pilot:
+        book.insert("pilot", batch=batch)
+    if pilot is not None:
+        found = read_assignment(pilot, log)
+        groups = found.follows_list[found.follows_list.index.isin(log.arms)]
+        rows = pd.DataFrame({"arm": groups.index, "group": np.where(groups, LISTED, USUAL)})
+        book.append(
+            "pilot",
+            rows,
+            batch=batch,
+            start=log.clock.label(found.start),
+            share=float(found.share),
+            seed=str(found.seed),
+        )
