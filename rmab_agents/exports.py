@@ -25,6 +25,12 @@ _SEAL = 64  # bytes
 _WIDEST = 38  # characters in a column
 
 
+def check_table_name(path: PathLike) -> None:
+    """Refuse a name that is not that of a CSV or a workbook."""
+    if Path(path).suffix.lower() not in (".csv", ".xlsx"):
+        raise UserError("out_is_no_table", path=str(path))
+
+
 def write_table(
     path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]], is_replaceable: bool = False
 ) -> None:

@@ -1,7 +1,6 @@
 """A programme as users run it: one folder, set up once, with a method for each command."""
 
 import datetime
-import json
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
@@ -19,7 +18,7 @@ from rmab_agents.analysis.plans.plan import expected_finds, make_plan
 from rmab_agents.analysis.plans.workdays import hole_before
 from rmab_agents.backtesting import Backtest, backtest
 from rmab_agents.cells import as_list, tidy
-from rmab_agents.exports import write_table
+from rmab_agents.exports import check_table_name, write_table
 from rmab_agents.families.base import Family
 from rmab_agents.families.rounds import RoundFamily, has_enough_history
 from rmab_agents.inference.fit.scope import Progress
@@ -31,7 +30,7 @@ from rmab_agents.present.lists import capacity_table, contact_table, said
 from rmab_agents.present.records import batch_table, export_table, question_table, visit_table
 from rmab_agents.programme import batches, derived, ledger
 from rmab_agents.programme import settings as settings_file
-from rmab_agents.programme.caseload import check_columns, store_caseload
+from rmab_agents.programme.caseload import check_columns, left_out, store_caseload
 from rmab_agents.programme.records import Records, as_entries
 from rmab_agents.programme.settings import Setup
 from rmab_agents.programme.starting import first_records
@@ -88,7 +87,7 @@ class Programme:
         chosen, first = first_records(sources, roster, stated(settings), notes)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with ledger.opened(folder, writes=True, is_new=True) as book:
-            if len(book.query("SELECT id FROM batches")):
+            if len(book.batches()):
                 raise UserError("programme_exists", path=str(folder))
             batch = book.begin_batch("init", _names([*sources, roster]))
             receipt = batches.store_logs(
@@ -127,10 +126,7 @@ class Programme:
     @property
     def model(self) -> Model:
         """The model of all the standing visits, which is fitted first if that is due."""
-        log, settings = self._read()
-        if not has_enough_history(log):
-            raise UserError("too_little_history")
-        return Model(self._family(log, settings, []))
+        return self._fitted({}, is_forced=False)
 
     @property
     def log(self) -> ContactLog:
@@ -143,10 +139,13 @@ class Programme:
 
     def fit(self, **settings: Any) -> Model:
         """Fit the model now, whether or not that is due."""
-        log, chosen = self._read(settings)
+        return self._fitted(settings, is_forced=True)
+
+    def _fitted(self, changes: Mapping[str, Any], is_forced: bool) -> Model:
+        log, chosen = self._read(changes)
         if not has_enough_history(log):
             raise UserError("too_little_history")
-        return Model(derived.current_family(self.folder, log, chosen.fit, [], self._progress, is_forced=True))
+        return Model(derived.current_family(self.folder, log, chosen.fit, [], self._progress, is_forced))
 
     def backtest(
         self, split: Any = None, *, audit: Any = None, report: PathLike | None = None, **settings: Any
@@ -163,37 +162,20 @@ class Programme:
         keywords = stated(keywords)
         own = {name: keywords.pop(name) for name in PlanOptions.settings() if name in keywords}
         with self._records() as records:
-            log, settings, until, pilot, n_held = (
-                records.log,
-                records.settings,
-                records.exclusions(),
-                records.pilot(),
-                np.count_nonzero(~records.held()["is_rejected"].astype(bool)),
-            )
-        asked = settings.section("plan") | {"pilot": pilot} | own
-        family = self._family(log, settings, notes, asked.get("date"))
-        start = family.last_period + 1 if "date" not in asked else log.clock.period_of(asked["date"], "date")
-        away = until[np.isfinite(until)]
-        left_out = [
-            (info("out_for_good"), list(until.index.difference(away.index))),
-            (
-                info("out_as_absent"),
-                list(
-                    away.index[
-                        log.clock.periods(away.to_numpy())
-                        >= max(start, log.forms_end + 1 if "date" not in asked else start)
-                    ]
-                ),
-            ),
-        ]
+            exclusions, pilot, n_held = records.exclusions(), records.pilot(), len(records.waiting())
+        log, asked = records.log, records.settings.section("plan") | {"pilot": pilot} | own
+        family = self._family(log, records.settings, notes, asked.get("date"))
+        start = log.clock.period_of(asked["date"], "date") if "date" in asked else family.next_period
+        reasons = left_out(exclusions, log.clock, start)
         if "roster" not in asked and asked.pop("only_roster", False):
             if records.roster is None:
                 raise UserError("only_roster_alone")
-            left_out.append((info("out_of_roster"), list(set(log.arms) - set(records.roster))))
-        if len(own.get("exclude", ())) if isinstance(own.get("exclude", ()), Sized) else True:
+            reasons.append((info("out_of_roster"), list(set(log.arms) - set(records.roster))))
+        exclude = own.get("exclude", ())
+        if not isinstance(exclude, Sized) or len(exclude):
             notes.append(info("exclusion_is_not_stored"))
         notes += [warning("rows_held", n=n_held)] * bool(n_held)
-        return family, PlanOptions.of(asked | {"reading": keywords, "left_out": left_out})
+        return family, PlanOptions.of(asked | {"reading": keywords, "left_out": reasons})
 
     def plan(
         self, budget: Budget | None = None, date: Any = None, *, out: PathLike | None = None, **keywords: Any
@@ -209,7 +191,7 @@ class Programme:
             listed = pd.DataFrame(
                 {"arm": table["arm"], "date": table["date"], "expected": expected_finds(plan.listed).to_numpy()}
             )
-            _issue(book, "list", out, listed)
+            book.issue("list", out, listed)
             if out is not None:
                 sheets.write(Path(out), table, options.by, options.columns("keep"))
         return table
@@ -292,12 +274,11 @@ class Programme:
             if chosen != before:
                 check_columns(records)
                 chosen.save(self.folder)
-            left_out, clock = records.exclusions(), chosen.clock
-            away, assignment = left_out[np.isfinite(left_out)], records.pilot()
+            (excluded, away), assignment, clock = records.exclusions(), records.pilot(), chosen.clock
             return {
                 "settings": chosen.values,
                 "n_on_roster": None if records.roster is None else len(records.roster),
-                "excluded": list(left_out.index.difference(away.index)),
+                "excluded": excluded,
                 "absent": dict(zip(away.index, clock.dates(away.to_numpy()), strict=True)),
                 "pilot_start": None if assignment is None else assignment["start"].iloc[0],
             } | said(notes, chosen.fit.words)
@@ -306,7 +287,7 @@ class Programme:
         """Return the batches, or every row that was ever stored for one `arm`."""
         if arm is None:
             with ledger.opened(self.folder) as book:
-                return batch_table(book.query("SELECT *, id IN standing AS stands FROM batches"))
+                return batch_table(book.batches())
         with self._records() as records:
             name = records.known(arm)
             rows, log = records.every[records.every["arm"] == name], replace(records.log, arms=[name])
@@ -325,11 +306,8 @@ class Programme:
 
         An unknown label is accepted `as_label`, and is read so from then on. The frame's `attrs` hold the receipt.
         """
-        notes, change, (taken, dropped) = (
-            list[Note](),
-            Change(),
-            (np.atleast_1d(numbers).astype(int).tolist() for numbers in (accept, reject)),
-        )
+        notes, change = list[Note](), Change()
+        taken, dropped = (np.atleast_1d(numbers).astype(int).tolist() for numbers in (accept, reject))
         with self._records(writes=bool(taken or dropped)) as records:
             if taken or dropped:
                 batch, meaning = records.ledger.begin_batch("review"), None if as_label is None else tidy(as_label)
@@ -337,8 +315,7 @@ class Programme:
                     records, batch, taken, dropped, meaning, ReadOptions(overlap=overlap).overlap, notes
                 )
                 change = _finished(records, batch, receipt, notes)
-            held = records.held()
-        held = held[~held["is_rejected"].astype(bool)]
+            held = records.waiting()
         log = replace(records.log, arms=sorted(set(held["arm"])))
         table = question_table(replace(log, visits=as_entries(log, held)), held)
         table.attrs = change.to_dict()
@@ -351,7 +328,7 @@ class Programme:
             number, note = batches.undo(book, None if batch is None else whole_number("batch", batch, 1))
             after = book.visits("id, batch")["stands"]
             receipt = Receipt(added=int((after & ~before).sum()), withdrawn=int((before & ~after).sum()))
-            book.run("UPDATE batches SET receipt = ? WHERE id = ?", [json.dumps(asdict(receipt)), number])
+            book.end_batch(number, receipt)
         return Change(**asdict(receipt), batch=number, notes=say_all([note, receipt.note]))
 
     def merge(self, arm: Any, into: Any, *, overlap: str | None = None) -> Change:
@@ -371,8 +348,7 @@ class Programme:
         with self._records(writes=True) as records:
             book, name = records.ledger, records.known(arm)
             names = [name, *(old for old, new in records.merged.items() if new == name)]
-            listed = book.query("SELECT path, arm FROM issued JOIN listed ON issue = id WHERE path IS NOT NULL")
-            paths = list(listed["path"][listed["arm"].isin(names)].unique())
+            paths = book.files_naming(names)
             n_rows = int((records.rows["arm"] == name).sum())
             notes = [
                 info("arm_forgotten", n=n_rows, is_done=not dry_run, would_be=dry_run),
@@ -396,11 +372,10 @@ class Programme:
         with self._records(writes=out is not None) as records:
             table = export_table(records.log)
             if out is not None:
-                if Path(out).suffix.lower() not in (".csv", ".xlsx"):
-                    raise UserError("out_is_no_table", path=str(out))
+                check_table_name(out)
                 if Path(out).exists():
                     raise UserError("out_exists", path=str(out))
-                _issue(records.ledger, "export", out, pd.DataFrame({"arm": records.rows["arm"].unique()}))
+                records.ledger.issue("export", out, pd.DataFrame({"arm": records.rows["arm"].unique()}))
                 write_table(out, list(table.columns), table.itertuples(index=False))
         return table
 
@@ -417,7 +392,7 @@ class Programme:
         with self._records(writes=True) as records:
             store_caseload(records, records.ledger.begin_batch("pilot"), [], pilot=table)
             if out is not None:
-                _issue(records.ledger, "pilot", out, table[["arm"]])
+                records.ledger.issue("pilot", out, table[["arm"]])
                 write_table(out, list(table.columns), table.itertuples(index=False))
         return table
 
@@ -439,11 +414,6 @@ def _names(sources: Iterable[Any]) -> str:
 
 
 def _finished(records: Records, batch: int, receipt: Receipt, notes: list[Note]) -> Change:
-    records.ledger.run("UPDATE batches SET receipt = ? WHERE id = ?", [json.dumps(asdict(receipt)), batch])
+    records.ledger.end_batch(batch, receipt)
     sentences = said([*notes, receipt.note], records.log.words)
     return Change(**asdict(receipt), batch=batch, notes=sentences["notes"], warnings=sentences["warnings"])
-
-
-def _issue(book: ledger.Ledger, kind: str, path: PathLike | None, rows: pd.DataFrame) -> None:
-    issue = book.insert("issued", at=ledger.now(), kind=kind, path=None if path is None else str(Path(path).resolve()))
-    book.append("listed", rows, issue=issue)

@@ -16,7 +16,7 @@ from rmab_agents.reading.contact_log import ContactLog
 from rmab_agents.reading.lists import read_roster
 from rmab_agents.reading.log import as_log, read_newer
 from rmab_agents.reading.receipts import ACCEPT, STOP
-from rmab_agents.reading.traits import no_traits
+from rmab_agents.reading.traits import no_traits, one_for_each_arm
 
 _WITHOUT_A_LOG = {"closed", "accept", "overlap"}
 _FOR_A_ROSTER = {"arm", "encoding", "decimal"}
@@ -87,5 +87,4 @@ def take_in(
     notes += [note for note in unusable_values(family.log, family.encoding) if note not in known]
     if new := sorted(set(family.arms) - set(before.arms)):
         notes.append(info("arms_added", n=len(new), arms=new))
-    latest = pd.concat(values).sort_values("since", kind="stable").drop_duplicates(["arm", "feature"], keep="last")
-    return family, Details(latest, on_roster)
+    return family, Details(one_for_each_arm(pd.concat(values)), on_roster)

@@ -8,7 +8,7 @@ from typer import Argument, Option
 import rmab_agents
 from rmab_agents.cli import output
 from rmab_agents.cli.flags import READING, REREADING, WHEN, WHO, Json, ModelFile, asked, given, only, takes
-from rmab_agents.notes import UserError
+from rmab_agents.exports import check_table_name
 from rmab_agents.present import terminal
 
 
@@ -32,8 +32,7 @@ def assign(
             raise ValueError(
                 f"{out} already exists, and an assignment is never replaced; for a new pilot, give another --out"
             )
-        if out.suffix.lower() not in (".csv", ".xlsx"):
-            raise UserError("out_is_no_table", path=str(out))
+        check_table_name(out)
         with output.opened(model) as source:
             if model.is_dir():
                 pilot = source.assign_pilot(share, by, seed, out=out, **asked(flags))

@@ -173,6 +173,11 @@ class Family(ABC):
         return self.log.options
 
     @property
+    def next_period(self) -> int:
+        """The period after the last row, and after the last day of any form that has come back."""
+        return int(max(self.last_period, self.log.forms_end)) + 1
+
+    @property
     def last_state(self) -> Array:
         return self.log.last_sightings()[0]
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rmab_agents.cells import tidy
-from rmab_agents.exports import Form, as_csv, is_sealed, write_table, write_workbook
+from rmab_agents.exports import Form, as_csv, check_table_name, is_sealed, write_table, write_workbook
 from rmab_agents.notes import UserError, Words
 from rmab_agents.reading import forms
 
@@ -25,8 +25,7 @@ _SPARE_ROWS = 5
 
 def check_target(path: Path, columns: Collection[str]) -> None:
     """Only an untouched list of ours may be replaced. `columns` are those that this plan takes from other tables."""
-    if path.suffix.lower() not in (".csv", ".xlsx"):
-        raise UserError("out_is_no_table", path=str(path))
+    check_table_name(path)
     if (
         path.is_file()
         and (content := path.read_bytes())

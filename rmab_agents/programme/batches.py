@@ -1,6 +1,5 @@
 """The changes that can be made to a programme's records. Each writes one batch."""
 
-import itertools
 import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -47,7 +46,7 @@ def store_logs(
         is_sound = ~np.isin(np.arange(len(log.visits.arm)), list(doubts))
         taken = stored.take(batch, log.keeping(is_sound), sent_as[is_sound], overlap, notes)
         receipt += replace(taken, doubtful=len(doubts))
-        _store_columns(ledger, batch, log, records)
+        _store_columns(ledger, batch, log)
     notes += [warning("rows_held", n=n_waiting)] * bool(n_waiting)
     return receipt
 
@@ -93,12 +92,10 @@ def _successors(old: Entries, old_ids: Array, new: Entries, new_ids: Array) -> p
 
 def without_forgotten(ledger: Ledger, log: ContactLog, accept: bool, notes: list[Note]) -> ContactLog:
     """Leave out those who were forgotten, unless told to `accept` them again."""
-    digests = ledger.digests(log.arms)
-    is_gone = np.isin(digests, ledger.query("SELECT digest FROM forgotten")["digest"])
     if accept:
-        for digest in itertools.compress(digests, is_gone):
-            ledger.run("DELETE FROM forgotten WHERE digest = ?", [digest])
-    if accept or not is_gone.any():
+        ledger.readmit(log.arms)
+    is_gone = ledger.is_forgotten(log.arms)
+    if not is_gone.any():
         return log
     notes.append(info("forgotten_left_out", n=int(is_gone.sum())))
     return log.of_arms(~is_gone)
@@ -117,16 +114,10 @@ def _hold(records: Records, batch: int, log: ContactLog, doubts: Mapping[int, No
     )
     sent, kept = (pd.Index([repr(row) for row in _described(part)]) for part in (table, held))
     records.ledger.append("held", table[~sent.isin(kept)], batch=batch)
-    references = set(
-        zip(
-            np.array(log.arms, object)[log.visits.arm[log.visits.ref > 0]],
-            log.visits.ref[log.visits.ref > 0],
-            strict=True,
-        )
-    )
-    is_mended = np.array([row in references for row in zip(held["arm"], held["ref"], strict=True)], bool) & ~kept.isin(
-        sent
-    )
+    listed = log.visits.take(log.visits.ref > 0)
+    references = set(zip(np.array(log.arms, object)[listed.arm], listed.ref, strict=True))
+    is_sent_again = np.array([row in references for row in zip(held["arm"], held["ref"], strict=True)], bool)
+    is_mended = is_sent_again & ~kept.isin(sent)
     records.ledger.append("decisions", pd.DataFrame({"held": held["id"][is_mended]}), batch=batch, is_rejected=0)
     return int(np.count_nonzero(~sent.isin(kept[held["is_rejected"].to_numpy(bool)])))
 
@@ -137,8 +128,8 @@ def _described(rows: pd.DataFrame) -> list[list[str]]:
     ]
 
 
-def _store_columns(ledger: Ledger, batch: int, log: ContactLog, records: Records) -> None:
-    """A feature is stored with the time of its period's start, so that the periods can be changed."""
+def _store_columns(ledger: Ledger, batch: int, log: ContactLog) -> None:
+    """Store a log's features and other columns. A feature is dated by a time, so that the periods can be changed."""
     periods = log.traits["since"].to_numpy(float)
     is_logged = np.isfinite(periods)
     periods = periods[is_logged].astype(np.int64)
@@ -174,8 +165,7 @@ def review(
     notes: list[Note],
 ) -> Receipt:
     """Take the rows of the questions in `accept`, and drop those in `reject`. `meaning` is that of an unknown label."""
-    held = records.held()
-    held = held[~held["is_rejected"]]
+    held = records.waiting()
     if unknown := sorted({*accept, *reject} - set(held["number"])) or sorted({*accept} & {*reject}):
         raise UserError("no_such_question", number=unknown[0])
     decided = held[held["number"].isin([*accept, *reject])]
@@ -239,7 +229,7 @@ def merge(records: Records, batch: int, arm: str, target: str, overlap: str | No
 
 def undo(ledger: Ledger, number: int | None) -> tuple[int, Note]:
     """Take back a batch, by default the latest that stands. Return the undo's own number, and what it did."""
-    batches = ledger.query("SELECT *, id IN standing AS stands FROM batches").set_index("id")
+    batches = ledger.batches().set_index("id")
     if number is None:
         number = int(
             max(batches.index[(batches["stands"] == 1) & ~batches["kind"].isin(["undo", "forget"])], default=0)

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from rmab_agents.analysis.plans.assignment import LISTED, USUAL, read_assignment
-from rmab_agents.notes import Note, UserError, warning
+from rmab_agents.notes import Note, UserError, info, warning
 from rmab_agents.options import ReadOptions
 from rmab_agents.programme.records import Records
 from rmab_agents.reading.lists import ids_to_exclude
+from rmab_agents.reading.times import Clock
 
 
 def check_columns(records: Records) -> None:
@@ -22,6 +23,13 @@ def check_columns(records: Records) -> None:
     for setting in ("by", "keep", "audit", "fair"):
         for name in (name for name in options.columns(setting) if name.casefold() not in filled):
             raise UserError("column_not_stored", setting=setting, name=name)
+
+
+def left_out(exclusions: tuple[list[str], pd.Series], clock: Clock, start: int) -> list[tuple[Note, list[str]]]:
+    """Return those of `Records.exclusions` that hold for a list from the period `start`, each group with its reason."""
+    excluded, absent = exclusions
+    is_away = clock.periods(absent.to_numpy()) >= start
+    return [(info("out_for_good"), excluded), (info("out_as_absent"), list(absent.index[is_away]))]
 
 
 def store_caseload(
@@ -44,7 +52,7 @@ def store_caseload(
             ids = ids_to_exclude(named, ReadOptions.for_newer_log(log.options, {}), [*log.arms, *records.merged], notes)
             if unknown := sorted(set(ids) - {*log.arms, *records.merged}):
                 notes.append(warning("excluded_unknown", n=len(unknown), ids=unknown))
-            is_gone = np.isin(book.digests(ids), book.query("SELECT digest FROM forgotten")["digest"])
+            is_gone = book.is_forgotten(ids)
             book.append(
                 "exclusions", pd.DataFrame({"arm": list(itertools.compress(ids, ~is_gone))}), batch=batch, until=time
             )

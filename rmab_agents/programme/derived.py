@@ -44,7 +44,7 @@ def current_family(
 
 
 def _is_due(family: Family, log: ContactLog) -> bool:
-    """A summarised fit cannot take its rows back, or show which it had, so it is always made again."""
+    """Say whether `log` has outgrown the fit. A summarised fit cannot show which rows it had, so it is always due."""
     if family.is_summarised or not set(family.arms) <= set(log.arms):
         return True
     fitted = family.log.among(log.arms, [])
@@ -61,9 +61,9 @@ def _is_due(family: Family, log: ContactLog) -> bool:
 
 
 def _keep(family: Family, folder: Path, path: Path) -> None:
-    """Nobody may be brought back who was forgotten while the fit ran."""
+    """Save the fit in place of any other, unless one of its arms was forgotten while it ran."""
     with ledger.opened(folder, writes=True) as book:
-        if not np.isin(book.digests(family.arms), book.query("SELECT digest FROM forgotten")["digest"]).any():
+        if not book.is_forgotten(family.arms).any():
             clear(folder)
             files.save(family, path)
 

@@ -6,11 +6,13 @@ What stands is worked out from the batches that no undo has taken back.
 
 import datetime
 import hashlib
+import json
 import re
 import secrets
 import sqlite3
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +21,8 @@ import pandas as pd
 
 from rmab_agents.notes import UserError
 from rmab_agents.reading.ids import loose_id
-from rmab_agents.storage import FORMAT_VERSIONS
+from rmab_agents.reading.receipts import Receipt
+from rmab_agents.storage import FORMAT_VERSIONS, PathLike
 from rmab_gym.checks import Array
 
 FILE = "ledger.sqlite"
@@ -80,7 +83,7 @@ def compact(folder: Path) -> None:
         connection.execute("VACUUM")
 
 
-def now() -> str:
+def _now() -> str:
     return datetime.datetime.now().isoformat(" ", "seconds")
 
 
@@ -110,7 +113,24 @@ class Ledger:
         return self.query(f"SELECT * FROM {table} WHERE batch IN standing ORDER BY rowid")
 
     def begin_batch(self, kind: str, source: str = "", undoes: int | None = None) -> int:
-        return self.insert("batches", at=now(), kind=kind, source=source, undoes=undoes)
+        return self.insert("batches", at=_now(), kind=kind, source=source, undoes=undoes)
+
+    def end_batch(self, batch: int, receipt: Receipt) -> None:
+        self.run("UPDATE batches SET receipt = ? WHERE id = ?", [json.dumps(asdict(receipt)), batch])
+
+    def batches(self) -> pd.DataFrame:
+        """Return every batch, and whether it `stands`."""
+        return self.query("SELECT *, id IN standing AS stands FROM batches")
+
+    def issue(self, kind: str, path: PathLike | None, rows: pd.DataFrame) -> None:
+        """Record that a list or an export of `rows` was made, and the file that it was written to, if any."""
+        issue = self.insert("issued", at=_now(), kind=kind, path=None if path is None else str(Path(path).resolve()))
+        self.append("listed", rows, issue=issue)
+
+    def files_naming(self, arms: Collection[str]) -> list[str]:
+        """Return the paths of the issued files that hold any of `arms`."""
+        listed = self.query("SELECT path, arm FROM issued JOIN listed ON issue = id WHERE path IS NOT NULL")
+        return list(listed["path"][listed["arm"].isin(arms)].unique())
 
     def insert(self, table: str, **row: Any) -> int:
         statement = f"INSERT INTO {table} ({', '.join(row)}) VALUES ({', '.join('?' * len(row))})"
@@ -156,7 +176,15 @@ class Ledger:
         runs = {"first": ids[np.diff(ids, prepend=-1) != 1], "last": ids[np.diff(ids, append=-1) != 1]}
         self.append("repeats", pd.DataFrame(runs), batch=batch)
 
-    def digests(self, arms: Iterable[str]) -> list[str]:
+    def is_forgotten(self, arms: Iterable[str]) -> Array:
+        """Mark the ids of those who were erased."""
+        return np.isin(self._digests(arms), self.query("SELECT digest FROM forgotten")["digest"])
+
+    def readmit(self, arms: Iterable[str]) -> None:
+        """Let records of `arms` be stored again, if they were erased."""
+        self._connection.executemany("DELETE FROM forgotten WHERE digest = ?", [[one] for one in self._digests(arms)])
+
+    def _digests(self, arms: Iterable[str]) -> list[str]:
         """Return a digest of each id, by which it can be known again and not be read."""
         (salt,) = self.run("SELECT value FROM facts WHERE name = 'salt'").fetchone()
         return [hashlib.sha256(f"{salt} {loose_id(arm)}".encode(errors="replace")).hexdigest() for arm in arms]
@@ -174,5 +202,5 @@ class Ledger:
         self._connection.executemany("DELETE FROM held WHERE known = ?", names)
         self._connection.executemany("DELETE FROM merges WHERE target = ?", names)
         self._connection.executemany(
-            "INSERT OR IGNORE INTO forgotten VALUES (?)", [[one] for one in self.digests(arms)]
+            "INSERT OR IGNORE INTO forgotten VALUES (?)", [[one] for one in self._digests(arms)]
         )

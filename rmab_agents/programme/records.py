@@ -120,16 +120,21 @@ class Records:
             raise UserError("no_such_arm", arm=name, near=difflib.get_close_matches(name, self.log.arms))
         return self.merged.get(name, name)
 
-    def exclusions(self) -> pd.Series:
-        """Return, by id, the time up to which each arm is left out of lists."""
+    def exclusions(self) -> tuple[list[str], pd.Series]:
+        """Return the arms that are left out of lists for good, and by id the last time of each absence."""
         until = self._table("exclusions").drop_duplicates("arm", keep="last").set_index("arm")["until"].astype(float)
-        return until[until > -np.inf]
+        return sorted(until.index[until == np.inf]), until[np.isfinite(until)]
 
     def pilot(self) -> pd.DataFrame | None:
         """Return the pilot's assignment, unless there is none or it has ended."""
         rows = self.ledger.standing("pilot")
         rows = rows[(rows["batch"] == rows["batch"].max()) & rows["arm"].notna() & ~rows["arm"].isin(self.merged)]
         return rows.drop(columns="batch") if len(rows) else None
+
+    def waiting(self) -> pd.DataFrame:
+        """Return the held rows that wait for review."""
+        held = self.held()
+        return held[~held["is_rejected"]]
 
     def held(self) -> pd.DataFrame:
         """Return the held rows that wait for review or were rejected, each with the `number` of its question."""

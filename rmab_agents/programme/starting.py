@@ -18,7 +18,10 @@ from rmab_agents.reading.receipts import ACCEPT, laid_over
 def first_records(
     sources: list[Any], roster: Any, keywords: dict[str, Any], notes: list[Note]
 ) -> tuple[Setup, ContactLog | None]:
-    """`sources` are logs, and at most one model or its file. `keywords` are settings, and options of this reading."""
+    """Return a new programme's settings, and the log that it starts with if there is one.
+
+    `sources` are logs, and at most one model or its file. `keywords` are settings, and options of this reading.
+    """
     once = {name: keywords.pop(name) for name in ("starts", "overlap", "accept") if name in keywords}
     models = [
         one

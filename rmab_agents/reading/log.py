@@ -97,11 +97,12 @@ def _of_forms(
             continue
         log = _of_tables([filled], forms.options_for(filled, options, clock), earlier, carried)[0]
         ids, numbers = blank.column(blank.names.index("arm")), forms.read_refs(blank)
-        log = (
-            log.among(sorted({*log.arms, *(names := as_known(ids.values, log.arms, []))}), []) if numbers.any() else log
-        )
-        arm = pd.Index(log.arms).get_indexer(names)[ids.codes] if numbers.any() else 0
-        logs.append(replace(log, blanks=Entries.of(len(blank), arm=arm, ref=numbers).take(numbers > 0)))
+        if numbers.any():
+            names = as_known(ids.values, log.arms, [])
+            log = log.among(sorted({*log.arms, *names}), [])
+            blanks = Entries.of(len(blank), arm=pd.Index(log.arms).get_indexer(names)[ids.codes], ref=numbers)
+            log = replace(log, blanks=blanks.take(numbers > 0))
+        logs.append(log)
     return logs
 
 
@@ -175,7 +176,7 @@ def _each_once(visits: Entries, table: Table) -> Array:
 
 
 def _refuse_a_constant(visits: Entries, column: Column) -> None:
-    """A column that was only guessed to be the state, and that tells arms apart but never changes, describes them."""
+    """Refuse a column that was only guessed to be the state, if it never changes within any arm."""
     seen = visits.take(visits.state != UNLABELED)
     n_arms = len(np.unique(seen.arm))
     is_constant = len(np.unique(seen.arm * MAX_STATES + seen.state)) == n_arms

@@ -56,7 +56,7 @@ def situation_of(family: Family, options: PlanOptions, notes: list[Note], workda
         tuple(named_by),
     )
     family, latest = family.caught_up(notes), family.last_period
-    start = int(max(latest, family.log.forms_end)) + 1 if asked is None else asked
+    start = family.next_period if asked is None else asked
     if not latest <= start <= latest + MAX_SPAN:
         raise UserError(
             "date_out_of_reach",
